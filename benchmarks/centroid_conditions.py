@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 import fpfpipe
 from benchmarks.centroid_accuracy import COMA, rms
 from benchmarks.table import print_table
-from fpfpipe.simulated import write_exposure
+from fpfpipe.demo.simulated import write_exposure
 from fpfpipe.stages.centroid import reference
 from fpfpipe.stages.centroid.settings import METHODS
 from fpfpipe.stages.simulate.ccd import Kind, Scene

@@ -18,9 +18,9 @@ from numpy.typing import NDArray
 
 from benchmarks.centroid_accuracy import rms
 from benchmarks.table import print_table
-from fpfpipe.inputs.layout import plan_ccds
-from fpfpipe.inputs.listing import find_exposures
-from fpfpipe.inputs.pixels import read_ccd
+from fpfpipe.inputs.finding.listing import find_exposures
+from fpfpipe.inputs.fits.layout import plan_ccds
+from fpfpipe.inputs.fits.pixels import read_ccd
 from fpfpipe.inputs.settings import InputSettings
 from fpfpipe.stages.centroid.measure import centroid_stars, prepare_stars
 from fpfpipe.stages.centroid.pooled import learn_offsets

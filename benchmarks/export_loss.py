@@ -9,8 +9,8 @@ import numpy as np
 
 import fpfpipe
 from benchmarks.table import print_table
+from fpfpipe.demo.simulated import write_exposure
 from fpfpipe.export.write import export
-from fpfpipe.simulated import write_exposure
 from fpfpipe.stages.psf.moments import size_and_shape
 from fpfpipe.stages.simulate.ccd import Scene
 from fpfpipe.stages.simulate.field import PsfField

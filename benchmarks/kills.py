@@ -18,7 +18,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from fpfpipe.status import read_status
+from fpfpipe.store.status import read_status
 from tests.fields import assert_same_results, centroids, cli, write_field
 from tests.processes import kill_run, running, wait_until
 

@@ -28,17 +28,17 @@ from benchmarks.process import Cost, run_timed
 from benchmarks.table import print_table
 from fpfpipe.clusters.connect import connect
 from fpfpipe.config import Config
-from fpfpipe.inputs.layout import CcdLayout, plan_ccds
-from fpfpipe.inputs.listing import find_exposures
-from fpfpipe.inputs.pixels import read_ccd
-from fpfpipe.process import tune_process
-from fpfpipe.simulated import write_exposure
+from fpfpipe.demo.simulated import write_exposure
+from fpfpipe.inputs.finding.listing import find_exposures
+from fpfpipe.inputs.fits.layout import CcdLayout, plan_ccds
+from fpfpipe.inputs.fits.pixels import read_ccd
+from fpfpipe.process.tuning import tune_process
 from fpfpipe.stages.centroid.measure import centroid_stars
 from fpfpipe.stages.extract.stars import extract_stars
 from fpfpipe.stages.psf.fit import fit_psf
 from fpfpipe.stages.simulate.ccd import Scene
 from fpfpipe.stages.simulate.field import PsfField
-from fpfpipe.status import read_status
+from fpfpipe.store.status import read_status
 
 CCD = Scene(
     PsfField.with_coma(strength=0.3, shape=(4612, 2048), size_gradient=0.05), stars=500, galaxies=2500

@@ -10,9 +10,9 @@ from astropy.io import fits
 from benchmarks.psf_peers import Case, Draw, fpfpipe, piff_pixels, psfex
 from benchmarks.psf_scores import Miss, miss, rms
 from benchmarks.table import print_table
-from fpfpipe.inputs.layout import plan_ccds
-from fpfpipe.inputs.listing import find_exposures
-from fpfpipe.inputs.pixels import read_ccd
+from fpfpipe.inputs.finding.listing import find_exposures
+from fpfpipe.inputs.fits.layout import plan_ccds
+from fpfpipe.inputs.fits.pixels import read_ccd
 from fpfpipe.inputs.settings import InputSettings
 
 # Those with 30 stars or more on a CCD, and the orders that the peers try on each.

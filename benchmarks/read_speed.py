@@ -16,9 +16,9 @@ from astropy.io import fits
 
 from benchmarks.hardware import describe_hardware
 from benchmarks.table import print_table
-from fpfpipe.inputs.layout import plan_ccds
-from fpfpipe.inputs.listing import ExposureFiles
-from fpfpipe.inputs.pixels import read_ccd
+from fpfpipe.inputs.finding.listing import ExposureFiles
+from fpfpipe.inputs.fits.layout import plan_ccds
+from fpfpipe.inputs.fits.pixels import read_ccd
 from fpfpipe.inputs.settings import InputSettings
 
 SHAPE = (4612, 2048)

@@ -18,7 +18,7 @@ import psutil
 import fpfpipe
 from benchmarks.hardware import describe_hardware
 from benchmarks.table import print_table
-from fpfpipe.simulated import CCDS_IN_A_ROW, write_exposure
+from fpfpipe.demo.simulated import CCDS_IN_A_ROW, write_exposure
 from fpfpipe.stages.simulate.ccd import Scene
 from fpfpipe.stages.simulate.field import PsfField
 from fpfpipe.store.root import Store, record_key

@@ -18,7 +18,7 @@ import psutil
 
 from benchmarks.hardware import describe_hardware
 from benchmarks.table import print_table
-from fpfpipe.simulated import write_exposure
+from fpfpipe.demo.simulated import write_exposure
 from fpfpipe.stages.simulate.ccd import Scene
 from fpfpipe.stages.simulate.field import PsfField
 from fpfpipe.store.root import Store

@@ -17,9 +17,9 @@ import sep
 
 from benchmarks.hardware import describe_hardware
 from benchmarks.table import print_table
-from fpfpipe.inputs.layout import plan_ccds
-from fpfpipe.inputs.listing import find_exposures
-from fpfpipe.inputs.pixels import read_ccd
+from fpfpipe.inputs.finding.listing import find_exposures
+from fpfpipe.inputs.fits.layout import plan_ccds
+from fpfpipe.inputs.fits.pixels import read_ccd
 from fpfpipe.inputs.settings import InputSettings
 from fpfpipe.stages.centroid.measure import centroid_stars
 from fpfpipe.stages.extract.settings import ExtractSettings

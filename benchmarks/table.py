@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 
-from fpfpipe.markdown import markdown_table
+from fpfpipe.terminal.markdown import markdown_table
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 from fpfpipe.errors import FpfpipeError
 
 if TYPE_CHECKING:
+    from fpfpipe.api.readers import open_centroids, open_psf, open_stamps
     from fpfpipe.graph.runner import run
-    from fpfpipe.readers import open_centroids, open_psf, open_stamps
     from fpfpipe.stages.centroid.measure import centroid
     from fpfpipe.stages.data.centroids import CentroidFlag
     from fpfpipe.stages.fourier import recenter
@@ -31,9 +31,9 @@ __all__ = [
 _HOMES = {
     "CentroidFlag": "stages.data.centroids",
     "centroid": "stages.centroid.measure",
-    "open_centroids": "readers",
-    "open_psf": "readers",
-    "open_stamps": "readers",
+    "open_centroids": "api.readers",
+    "open_psf": "api.readers",
+    "open_stamps": "api.readers",
     "recenter": "stages.fourier",
     "run": "graph.runner",
 }

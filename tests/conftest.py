@@ -32,7 +32,7 @@ def thread_client():
 def small_field(tmp_path_factory, thread_client):
     """Three exposures, their truth, and the store of an undisturbed run. Tests must change none of it."""
     import fpfpipe
-    from fpfpipe.simulated import write_exposure
+    from fpfpipe.demo.simulated import write_exposure
     from tests.fields import scene
 
     root = tmp_path_factory.mktemp("field")

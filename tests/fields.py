@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import fpfpipe
-from fpfpipe.simulated import write_exposure
+from fpfpipe.demo.simulated import write_exposure
 from fpfpipe.stages.simulate.ccd import Scene
 from fpfpipe.stages.simulate.field import PsfField
 from fpfpipe.store.root import Store

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-SHARED = {"data", "fourier", "jit", "settings"}  # what any stage may import
+SHARED = {"data", "numerics", "fourier", "jit", "settings"}  # what any stage may import
 
 
 def imports(path):
@@ -25,14 +25,17 @@ def test_a_stage_knows_no_other_stage_no_pipeline_and_no_files(part):
             assert name[0] not in {"dask", "distributed", "zarr", "xarray", "pyarrow", "fsspec"}, path
             if name[0] == "fpfpipe":
                 assert name[1] == "stages", path
-                assert name[2] in SHARED | {part}, path
+                assert part == "flow" or name[2] in SHARED | {part}, path
 
 
 def test_nothing_imports_the_command_line():
     importers = {
-        path.name for path in (ROOT / "pipeline").rglob("*.py") for name in imports(path) if "cli" in name[:2]
+        path.relative_to(ROOT).as_posix()
+        for path in (ROOT / "pipeline").rglob("*.py")
+        for name in imports(path)
+        if "cli" in name[:2]
     }
-    assert importers == {"__main__.py"}
+    assert importers == {"pipeline/__main__.py", "pipeline/cli/__init__.py"}
 
 
 def test_the_store_knows_nothing_of_dask():

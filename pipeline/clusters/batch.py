@@ -23,7 +23,7 @@ from fpfpipe.clusters.scheduler import LOOPBACK, UNWATCHED, run_scheduler
 from fpfpipe.clusters.settings import BATCH_JOBS, ClusterFile, check_keys
 from fpfpipe.clusters.watch import Watch, open_client
 from fpfpipe.errors import UsageError
-from fpfpipe.process import KEEP_FREE_BYTES, OWN_MAPPING_BYTES
+from fpfpipe.process.tuning import KEEP_FREE_BYTES, OWN_MAPPING_BYTES
 
 # Arguments of dask-jobqueue's jobs that a cluster file cannot give: ours to set, or deprecated there.
 WITHHELD = {"self", "scheduler", "name", "config_name", "protocol", "security", "nanny", "worker_command"}

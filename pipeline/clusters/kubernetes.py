@@ -20,7 +20,7 @@ from fpfpipe.clusters.settings import ClusterFile, Scaling, make_settings
 from fpfpipe.clusters.versions import check_scheduler
 from fpfpipe.clusters.watch import Watch, open_client
 from fpfpipe.errors import FpfpipeError, UsageError
-from fpfpipe.inputs.text import read_text
+from fpfpipe.inputs.files.text import read_text
 from fpfpipe.stages.settings import Settings, setting
 
 log = logging.getLogger("fpfpipe")

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from fpfpipe.errors import UsageError
-from fpfpipe.inputs.text import read_toml
+from fpfpipe.inputs.files.text import read_toml
 from fpfpipe.stages.settings import Settings, setting, suggest
 
 Kind = TypeVar("Kind", bound=Settings)

@@ -18,7 +18,7 @@ def main() -> NoReturn:
     threading.Thread(target=_exit_with_parent, daemon=True).start()
 
     # Imported only now: the parent's module path is known, and its death is noticed meanwhile.
-    from fpfpipe.process import tune_process
+    from fpfpipe.process.tuning import tune_process
 
     tune_process()
 

@@ -7,7 +7,7 @@ from typing import IO, Self
 
 from fpfpipe import __version__
 from fpfpipe.errors import FpfpipeError, UsageError
-from fpfpipe.inputs.urls import is_url, locate, redact
+from fpfpipe.inputs.files.urls import is_url, locate, redact
 from fpfpipe.store.objects import new_token
 from fpfpipe.store.root import Store
 

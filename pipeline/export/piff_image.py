@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from fpfpipe.errors import InputError
 from fpfpipe.export.stars import PsfStars
-from fpfpipe.inputs.urls import cause, is_url
+from fpfpipe.inputs.files.urls import cause, is_url
 
 # A stamp is the image less a smooth sky. Beyond this rms about a constant, in σ, it is something else.
 _SAME_PIXELS = 0.5

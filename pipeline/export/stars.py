@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from fpfpipe.sky import SkyFrames
+from fpfpipe.stages.data.sky import SkyFrames
 from fpfpipe.store.centroids import adopted_centroids
 from fpfpipe.store.records import CENTROIDS, CcdRecord, Record
 from fpfpipe.store.root import Store
@@ -45,7 +45,7 @@ def read_psf_stars(store: Store, record: Record, ccd: CcdRecord) -> PsfStars | N
     if not len(table["x"]):
         return None
     stars = read_stars(store.objects, record, ccd.hdu)
-    stamps, rows = stars.stamps, table["psf_star"] & adopted_centroids(stars, table).usable
+    stamps, rows = stars.stamps, table["psf_star"] & adopted_centroids(table).usable
     if not rows.any():
         return None
     return PsfStars(

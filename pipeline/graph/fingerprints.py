@@ -3,7 +3,7 @@
 import os
 import zlib
 
-from fpfpipe.inputs.urls import filesystem, identity, is_url
+from fpfpipe.inputs.files.urls import filesystem, identity, is_url
 
 MISSING = "missing"
 

@@ -12,8 +12,8 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 from fpfpipe.graph.fingerprints import MISSING, fingerprint, same_content
-from fpfpipe.inputs.listing import ExposureFiles
-from fpfpipe.inputs.urls import identity, is_url
+from fpfpipe.inputs.files.urls import identity, is_url
+from fpfpipe.inputs.finding.listing import ExposureFiles
 from fpfpipe.store.records import Record
 from fpfpipe.store.root import DamagedRecord, Store
 

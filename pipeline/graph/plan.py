@@ -10,8 +10,8 @@ from fpfpipe.config import STAGES, Config
 from fpfpipe.errors import UsageError
 from fpfpipe.graph.fingerprints import MISSING, fingerprint
 from fpfpipe.graph.names import name_exposures
-from fpfpipe.inputs.listing import ExposureFiles, find_exposures
-from fpfpipe.inputs.urls import redact, split
+from fpfpipe.inputs.files.urls import redact, split
+from fpfpipe.inputs.finding.listing import ExposureFiles, find_exposures
 from fpfpipe.store.records import Record, StageRecord
 from fpfpipe.store.root import DamagedRecord, Store, exposure_folder
 

@@ -7,7 +7,7 @@ from collections import defaultdict
 from typing import Any, Self
 
 from fpfpipe.graph.plan import Job
-from fpfpipe.status import ExposureStatus
+from fpfpipe.store.status import ExposureStatus
 
 log = logging.getLogger("fpfpipe")
 

@@ -14,13 +14,13 @@ from fpfpipe.graph.plan import Job, Planner
 from fpfpipe.graph.progress import Progress
 from fpfpipe.graph.settle import new_record, unchanged_record
 from fpfpipe.graph.work import Draft, describe_error
-from fpfpipe.inputs.listing import find_exposures
+from fpfpipe.inputs.finding.listing import find_exposures
 from fpfpipe.stages.settings import suggest
-from fpfpipe.status import ExposureStatus, Status
 from fpfpipe.store.commit import commit, tidy
 from fpfpipe.store.lease import Lease
 from fpfpipe.store.records import Failure, Record
 from fpfpipe.store.root import DamagedRecord, Store
+from fpfpipe.store.status import ExposureStatus, Status
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -92,7 +92,7 @@ def run(
     settings = base.with_sections(sections, "config").with_options(_text(catalog), method)
     reextract = bool(paths or catalog or sections.keys() & STAGES["stamps"])
     if reextract and settings.catalog.path:
-        from fpfpipe.inputs.catalog import read_catalog
+        from fpfpipe.inputs.catalogs.catalog import read_catalog
 
         read_catalog(settings.catalog)  # a wrong catalogue stops the run now, not each exposure later
     exposures = find_exposures(paths, settings.input) if paths else []

@@ -5,7 +5,7 @@ import dataclasses
 from fpfpipe.config import STAGES, Config
 from fpfpipe.graph.plan import Job, public_settings
 from fpfpipe.graph.work import Draft
-from fpfpipe.inputs.urls import identity
+from fpfpipe.inputs.files.urls import identity
 from fpfpipe.store.records import Failure, Record, StageRecord
 
 

@@ -5,28 +5,23 @@ import functools
 import logging
 from collections import Counter
 
-import numpy as np
-
 from fpfpipe.errors import InputError
 from fpfpipe.graph.work import CcdOutcome, Draft, Work, describe_error
-from fpfpipe.inputs.catalog import Catalog, read_catalog
-from fpfpipe.inputs.layout import CcdLayout, plan_ccds
-from fpfpipe.inputs.listing import ExposureFiles
-from fpfpipe.inputs.pixels import read_ccd
+from fpfpipe.inputs.catalogs.catalog import Catalog, read_catalog
+from fpfpipe.inputs.files.urls import redact
+from fpfpipe.inputs.finding.listing import ExposureFiles
+from fpfpipe.inputs.fits.layout import CcdLayout, plan_ccds
+from fpfpipe.inputs.fits.pixels import read_ccd
 from fpfpipe.inputs.settings import CatalogSettings
-from fpfpipe.inputs.urls import redact
-from fpfpipe.inputs.wcs import read_wcs
-from fpfpipe.sky import SkyFrames
-from fpfpipe.stages.centroid.measure import centroid_stars
-from fpfpipe.stages.data.stamps import Extraction
-from fpfpipe.stages.extract.stars import extract_stars
-from fpfpipe.stages.psf.fit import fit_psf
+from fpfpipe.inputs.wcs.sky_map import read_wcs
+from fpfpipe.stages import flow
+from fpfpipe.stages.data.stamps import CcdStars, Extraction
 from fpfpipe.store.centroids import adopted_centroids, centroid_columns
 from fpfpipe.store.models import psf_part, write_models
 from fpfpipe.store.objects import new_token
 from fpfpipe.store.records import CENTROIDS, STAGE_OF, CcdRecord, Failure, known
 from fpfpipe.store.root import exposure_folder
-from fpfpipe.store.stamps import CcdStars, name_rejections, read_stars, write_part, write_stamps
+from fpfpipe.store.stamps import name_rejections, read_stars, write_part, write_stamps
 from fpfpipe.store.tables import read_table, write_table
 
 log = logging.getLogger("fpfpipe")
@@ -56,13 +51,12 @@ def process_ccd(work: Work, ccd: CcdLayout | CcdRecord, n_ccds: int) -> CcdOutco
             table = read_table(objects, record, CENTROIDS, ccd.hdu)
     try:
         if (stage := "centroids") in work.stages:
-            measured = centroid_stars(stars.stamps)
+            measured = flow.centre_stars(stars)
             table = outcome.centroids = centroid_columns(
                 work.exposure, stars, measured, work.config.centroid.method
             )
         if (stage := "psf") in work.stages:
-            # Through the table also in a first run, so that a later redo gives the same bits.
-            fit = fit_psf(stars.stamps, adopted_centroids(stars, table), work.config.psf)
+            (fit,) = flow.fit_models([flow.match_stars(stars, adopted_centroids(table))], work.config.psf)
             outcome.psf = psf_part(ccd.hdu, fit, table)
             description = None if fit.model is None else fit.model.describe()
             summary = dataclasses.replace(summary, psf=description, psf_notes=list(fit.notes))
@@ -114,14 +108,9 @@ def _extract(work: Work, layout: CcdLayout, n_ccds: int) -> tuple[CcdStars, Extr
     if work.config.catalog.path:
         positions, ids = _catalog(work.config.catalog, work.catalog_fingerprint).on_ccd(layout, sky, n_ccds)
 
-    extraction = extract_stars(read_ccd(layout), work.config.extract, positions)
-
-    found = extraction.stamps.stars
-    frames = (
-        SkyFrames.about(found.x, found.y, sky.to_sky) if sky and len(found) else SkyFrames.unknown(len(found))
+    stars, extraction = flow.find_stars(
+        read_ccd(layout), work.config.extract, sky, positions, ids, layout.hdu
     )
-    catalog_id = np.array([ids[number] if ids else "" for number in found.number], object)
-    stars = CcdStars(layout.hdu, extraction.stamps, frames, catalog_id)
     return stars, extraction, _summarise(layout, extraction, notes)
 
 

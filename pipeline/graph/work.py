@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from fpfpipe.clusters.versions import require_version
 from fpfpipe.config import Config
 from fpfpipe.errors import FpfpipeError
-from fpfpipe.inputs.urls import redact
+from fpfpipe.inputs.files.urls import redact
 from fpfpipe.store.records import CcdRecord, Failure
 from fpfpipe.store.root import Store
 

@@ -14,9 +14,9 @@ from fpfpipe.report.rho import Rho
 from fpfpipe.report.running import BinnedMean, Lowest
 from fpfpipe.report.stars import Candidates, Stars, read_exposure
 from fpfpipe.report.summary import Camera, Summary, camera_of, compare
-from fpfpipe.status import ExposureStatus
 from fpfpipe.store.records import Failure, Record
 from fpfpipe.store.root import Store
+from fpfpipe.store.status import ExposureStatus
 
 MAX_CAMERAS = 3  # that get maps
 MAGNITUDES = np.arange(-60, 60.1, 0.5)  # the edges of the bins: wide enough for any unit of flux

@@ -15,9 +15,9 @@ import jinja2
 from fpfpipe import __version__
 from fpfpipe.errors import UsageError
 from fpfpipe.export.files import local_path
-from fpfpipe.printable import printable
 from fpfpipe.store.objects import new_token
 from fpfpipe.store.root import Store
+from fpfpipe.terminal.printable import printable
 
 log = logging.getLogger("fpfpipe")
 

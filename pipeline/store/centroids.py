@@ -5,7 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from fpfpipe.stages.data.centroids import Centroids
-from fpfpipe.store.stamps import CcdStars, identify, name_rejections
+from fpfpipe.stages.data.stamps import CcdStars
+from fpfpipe.store.stamps import identify, name_rejections
 from fpfpipe.store.tables import Columns
 
 
@@ -13,7 +14,7 @@ def centroid_columns(
     exposure: str, stars: CcdStars, measured: Mapping[str, Centroids], adopted: str
 ) -> Columns:
     sources = stars.stamps.stars
-    chosen = _on_ccd(stars, measured[adopted], "")
+    chosen = _columns(measured[adopted], "")
     ra, dec = stars.frames.to_sky(chosen["x"] - sources.x, chosen["y"] - sources.y)
     columns = {
         "exposure": np.full(len(sources), exposure, object),
@@ -26,21 +27,19 @@ def centroid_columns(
         "catalog_id": stars.catalog_id,
     }
     for method, centroids in measured.items():
-        columns |= _on_ccd(stars, centroids, f"_{method}")
+        columns |= _columns(centroids, f"_{method}")
     return columns
 
 
-def _on_ccd(stars: CcdStars, centroids: Centroids, suffix: str) -> Columns:
+def _columns(centroids: Centroids, suffix: str) -> Columns:
     return {
-        f"x{suffix}": centroids.x + stars.stamps.x0,
-        f"y{suffix}": centroids.y + stars.stamps.y0,
+        f"x{suffix}": centroids.x,
+        f"y{suffix}": centroids.y,
         f"x_err{suffix}": centroids.x_err,
         f"y_err{suffix}": centroids.y_err,
         f"flags{suffix}": centroids.flags,
     }
 
 
-def adopted_centroids(stars: CcdStars, table: Columns) -> Centroids:
-    """The table's adopted centroids, back in stamp pixels."""
-    x, y = np.subtract([table["x"], table["y"]], [stars.stamps.x0, stars.stamps.y0])
-    return Centroids(x, y, table["x_err"], table["y_err"], table["flags"])
+def adopted_centroids(table: Columns) -> Centroids:
+    return Centroids(table["x"], table["y"], table["x_err"], table["y_err"], table["flags"])

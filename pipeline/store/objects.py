@@ -7,7 +7,7 @@ import shutil
 from collections.abc import Iterable, Iterator
 from typing import IO, Any
 
-from fpfpipe.inputs.urls import filesystem, is_url, locate, redact
+from fpfpipe.inputs.files.urls import filesystem, is_url, locate, redact
 
 SCRATCH = "fpfpipe.tmp"  # leases, and files on their way to an atomic rename
 

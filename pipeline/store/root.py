@@ -10,7 +10,7 @@ from typing import Any, Self, TypeVar
 from fpfpipe import __version__
 from fpfpipe.config import Config
 from fpfpipe.errors import StoreError
-from fpfpipe.inputs.urls import redact
+from fpfpipe.inputs.files.urls import redact
 from fpfpipe.stages.settings import suggest
 from fpfpipe.store.objects import SCRATCH, Objects
 from fpfpipe.store.records import Record

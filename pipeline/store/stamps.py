@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fpfpipe.sky import SkyFrames
 from fpfpipe.stages.data.ccd import Box, PixelFlag
-from fpfpipe.stages.data.stamps import Extraction, Rejection, Sources, Stamps
+from fpfpipe.stages.data.sky import SkyFrames
+from fpfpipe.stages.data.stamps import CcdStars, Extraction, Rejection, Sources, Stamps
 from fpfpipe.store.groups import ArraySource, read_rows, write_group
 from fpfpipe.store.objects import Objects, new_token
 from fpfpipe.store.records import SOURCES, STAMPS, Record, or_nan
@@ -24,16 +24,6 @@ IDS_PER_CCD = 10**9  # star_id = ccd * IDS_PER_CCD + number, so that no CCD's id
 _PADDING = {"image": 0.0, "mask": int(PixelFlag.OUTSIDE)}
 _MEASURED = ("x", "y", "flux", "snr", "fwhm", "sigma", "reserved")
 _REJECTION_NAMES = {int(reason): "" if reason == 0 else reason.name.lower() for reason in Rejection}
-
-
-@dataclass(frozen=True)
-class CcdStars:
-    """One CCD's stamps, with all else that the later stages need of it."""
-
-    hdu: int
-    stamps: Stamps
-    frames: SkyFrames
-    catalog_id: NDArray[np.object_]  # the user's ids as text; "" without any
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from fpfpipe.errors import UsageError
-from fpfpipe.markdown import markdown_table
-from fpfpipe.printable import printable
+from fpfpipe.terminal.markdown import markdown_table
+from fpfpipe.terminal.printable import printable
 from fpfpipe.validate import cfht_set
 from fpfpipe.validate.trials import METHODS, SNRS, Trial, run_trials
 

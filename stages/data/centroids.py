@@ -1,7 +1,9 @@
 """What the centroid stage measures."""
 
+import dataclasses
 import enum
 from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -33,3 +35,7 @@ class Centroids:
     def usable(self) -> NDArray[np.bool_]:
         """Whether a PSF fit may use the star."""
         return (self.flags & ~int(CentroidFlag.FALLBACK)) == 0
+
+    def moved(self, dx: NDArray[Any], dy: NDArray[Any]) -> Self:
+        """The same centroids counted from another origin, such as the CCD's."""
+        return dataclasses.replace(self, x=self.x + dx, y=self.y + dy)

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fpfpipe.stages.data.ccd import Box
+from fpfpipe.stages.data.sky import SkyFrames, Wcs
 
 
 class Rejection(enum.IntEnum):
@@ -74,3 +75,14 @@ class Extraction:
     fwhm: float  # of the stars, in pixels; NaN without any
     saturation: float  # the level used; NaN when neither header nor stars give one
     notes: tuple[str, ...] = ()  # for the user, such as why there are no stars
+
+
+@dataclass(frozen=True)
+class CcdStars:
+    """One CCD's stamps, with all else that the later stages need of it."""
+
+    hdu: int
+    stamps: Stamps
+    frames: SkyFrames
+    catalog_id: NDArray[np.object_]  # the user's ids as text; "" without any
+    wcs: Wcs | None = None

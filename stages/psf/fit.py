@@ -1,4 +1,4 @@
-"""Fit the PSF of one CCD.
+"""Fit the PSF: `match_ccd` takes step 1 on each CCD, and `interpolate_ccds` the rest on any group of them.
 
 1. Match each star to the mean star, for its core's place, its size and its shear (`align`, `match`).
 2. Clip the stars that the others contradict, and weigh the rest (`sample`).
@@ -8,18 +8,20 @@
 """
 
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
+from fpfpipe.stages.data.ccd import Box
 from fpfpipe.stages.data.centroids import Centroids
 from fpfpipe.stages.data.stamps import Stamps
 from fpfpipe.stages.psf.align import align_stars
-from fpfpipe.stages.psf.arrays import Floats
+from fpfpipe.stages.psf.arrays import Bools, Floats
 from fpfpipe.stages.psf.checks import fails_reserved, starlike_everywhere
 from fpfpipe.stages.psf.interpolators.base import Sites
-from fpfpipe.stages.psf.match import Stars
+from fpfpipe.stages.psf.match import Match, Stars
 from fpfpipe.stages.psf.model import PsfFlag, PsfModel, scaled_positions
 from fpfpipe.stages.psf.parts import fit_image, fit_origin, fit_power
 from fpfpipe.stages.psf.sample import Sample, choose_sample
@@ -41,15 +43,41 @@ class PsfFit:
     notes: tuple[str, ...] = ()
 
 
+@dataclass(frozen=True)
+class MatchedStars:
+    """The PSF stars of a CCD, each matched to their mean."""
+
+    match: Match
+    rows: NDArray[np.intp]  # of their stamps
+    reserved: Bools
+    fitted: Bools  # neither reserved nor flagged
+    centroids: Floats  # (n, 2), from the middle of each stamp
+    centroid_variance: Floats
+
+
+@dataclass(frozen=True)
+class MatchedCcd:
+    """All that the interpolation needs of one CCD."""
+
+    bounds: Box
+    stars: MatchedStars | None
+    why_none: str = ""
+
+
 def fit_psf(stamps: Stamps, centroids: Centroids, settings: PsfSettings) -> PsfFit:
-    """Model the PSF from the PSF stars that are not reserved and have a usable centroid."""
+    """Both steps, for one CCD."""
+    return interpolate_ccds([match_ccd(stamps, centroids)], settings)[0]
+
+
+def match_ccd(stamps: Stamps, centroids: Centroids) -> MatchedCcd:
+    """Match the PSF stars to the mean of those that are not reserved and have a usable centroid."""
     rows = np.flatnonzero(stamps.stars.psf_star)
     if not len(rows):
-        return _no_model("there are no PSF stars")
+        return MatchedCcd(stamps.bounds, None, "there are no PSF stars")
     reserved, usable = stamps.stars.reserved[rows], centroids.usable[rows]
     fitted = usable & ~reserved
     if not fitted.any():
-        return _no_model("every PSF star is reserved or has a flagged centroid")
+        return MatchedCcd(stamps.bounds, None, "every PSF star is reserved or has a flagged centroid")
 
     rough = [stamps.stars.x - stamps.x0, stamps.stars.y - stamps.y0]
     places = (
@@ -58,30 +86,42 @@ def fit_psf(stamps: Stamps, centroids: Centroids, settings: PsfSettings) -> PsfF
     fwhm = float(np.median(stamps.stars.fwhm[rows][fitted]))
     match = align_stars(_in_noise_units(stamps, rows, places), fitted, fwhm)
     if match is None:
-        return _no_model("no star stands above the noise")
+        return MatchedCcd(stamps.bounds, None, "no star stands above the noise")
+    variance = np.nan_to_num(centroids.x_err[rows] ** 2 + centroids.y_err[rows] ** 2) / 2
+    return MatchedCcd(stamps.bounds, MatchedStars(match, rows, reserved, fitted, places, variance))
 
-    stars, (x0, x1, y0, y1) = match.stars, stamps.bounds
+
+def interpolate_ccds(ccds: Sequence[MatchedCcd], settings: PsfSettings) -> list[PsfFit]:
+    """A model for each CCD of a group."""
+    return [
+        _no_model(ccd.why_none) if ccd.stars is None else _interpolate(ccd.stars, ccd.bounds, settings)
+        for ccd in ccds
+    ]
+
+
+def _interpolate(matched: MatchedStars, bounds: Box, settings: PsfSettings) -> PsfFit:
+    match, (x0, x1, y0, y1) = matched.match, bounds
+    stars, fwhm = match.stars, match.template.fwhm
     shape_variance = match.template.shape_variance(stars)
     everywhere = Sites(stars.u, stars.v, 1 / shape_variance, aspect=(y1 - y0) / (x1 - x0))
-    sample, among = choose_sample(match, Sample(everywhere, fitted & match.found), settings)
+    sample, among = choose_sample(match, Sample(everywhere, matched.fitted & match.found), settings)
     image = fit_image(match, sample, settings.basis, among)
-    place_variance = np.nan_to_num(centroids.x_err[rows] ** 2 + centroids.y_err[rows] ** 2) / 2
     comparison = compare(match, image)
     model = PsfModel(
         image=image,
-        origin=fit_origin(match, sample, places, place_variance, settings.order),
+        origin=fit_origin(match, sample, matched.centroids, matched.centroid_variance, settings.order),
         power=fit_power(comparison, match, sample, settings.basis, among)
         if settings.target == "power"
         else None,
         oversampling=match.template.oversampling,
-        extent=stamps.bounds,
+        extent=bounds,
         basis=settings.basis,
         n_stars=int(sample.used.sum()),
     )
 
-    shapes = comparison.shapes(rows, sample.used, fwhm)
+    shapes = comparison.shapes(matched.rows, sample.used, fwhm)
     flags = PsfFlag(0)
-    if fails_reserved(shapes, reserved, shape_variance):
+    if fails_reserved(shapes, matched.reserved, shape_variance):
         flags |= PsfFlag.FAILS_RESERVED
     if not starlike_everywhere(model, fwhm):
         flags |= PsfFlag.NOT_STARLIKE

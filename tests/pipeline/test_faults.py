@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import fpfpipe
-from fpfpipe.status import read_status
+from fpfpipe.store.status import read_status
 from tests.fields import assert_same_results, centroids, cli, leftovers, write_field
 from tests.processes import PATIENCE, is_alive, kill_run, running, wait_for_records, wait_until
 

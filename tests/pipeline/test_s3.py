@@ -12,8 +12,8 @@ from moto.core import DEFAULT_ACCOUNT_ID
 from moto.s3.models import s3_backends
 
 import fpfpipe
-from fpfpipe.status import read_status
 from fpfpipe.store.root import Store, record_key
+from fpfpipe.store.status import read_status
 from tests.buckets import KEY_ID, SECRET, TOKEN, download, listing, s3_server, upload
 from tests.fields import assert_same_results, centroids, cli, files_of
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import fpfpipe
-from fpfpipe.simulated import write_exposure
+from fpfpipe.demo.simulated import write_exposure
 from fpfpipe.stages.psf.settings import INTERPOLATORS
 from fpfpipe.stages.simulate.ccd import Scene
 from fpfpipe.stages.simulate.field import PsfField

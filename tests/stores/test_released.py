@@ -9,8 +9,8 @@ import pytest
 import xarray as xr
 
 import fpfpipe
-from fpfpipe.status import read_status
 from fpfpipe.store.root import FORMAT_VERSION
+from fpfpipe.store.status import read_status
 from tests.fields import centroids, cli
 from tests.stores.make import read_everything
 

@@ -4,7 +4,7 @@ import pytest
 from astropy.io import fits
 
 import fpfpipe
-from fpfpipe.simulated import write_exposure
+from fpfpipe.demo.simulated import write_exposure
 from fpfpipe.stages.simulate.ccd import Scene
 from fpfpipe.stages.simulate.field import PsfField
 from tests.fields import centroids

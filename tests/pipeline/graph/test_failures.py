@@ -11,8 +11,8 @@ from astropy.io import fits
 import fpfpipe
 from fpfpipe.errors import FpfpipeError
 from fpfpipe.graph import tasks
-from fpfpipe.status import read_status
 from fpfpipe.store.objects import Objects
+from fpfpipe.store.status import read_status
 from tests.fields import assert_same_results, centroids, leftovers
 
 

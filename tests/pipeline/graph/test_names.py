@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 import fpfpipe
-from fpfpipe.simulated import write_exposure
+from fpfpipe.demo.simulated import write_exposure
 from tests.fields import centroids, scene
 
 

@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 import fpfpipe
+from fpfpipe.demo.simulated import write_exposure
 from fpfpipe.errors import StoreError, UsageError
-from fpfpipe.simulated import write_exposure
-from fpfpipe.status import read_status
+from fpfpipe.store.status import read_status
 from tests.fields import assert_same_results, centroids, leftovers, scene, snapshot
 
 ALL = ("stamps", "centroids", "psf")

@@ -8,9 +8,9 @@ import io
 import numpy as np
 from astropy.io import fits
 
-from fpfpipe.inputs.layout import plan_ccds
-from fpfpipe.inputs.listing import find_exposures
-from fpfpipe.inputs.pixels import read_ccd
+from fpfpipe.inputs.finding.listing import find_exposures
+from fpfpipe.inputs.fits.layout import plan_ccds
+from fpfpipe.inputs.fits.pixels import read_ccd
 from fpfpipe.inputs.settings import InputSettings
 from fpfpipe.stages.data.ccd import Ccd
 from fpfpipe.stages.extract.settings import ExtractSettings

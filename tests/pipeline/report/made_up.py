@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from fpfpipe.report.stars import Stars, local_wcs
-from fpfpipe.sky import SkyFrames
+from fpfpipe.stages.data.sky import SkyFrames
 from fpfpipe.store.records import CcdRecord, Record
 
 

@@ -7,10 +7,10 @@ import pytest
 from astropy.io import fits
 
 import fpfpipe
+from fpfpipe.demo.simulated import write_exposure
 from fpfpipe.errors import UsageError
 from fpfpipe.report import contents
 from fpfpipe.report.page import report
-from fpfpipe.simulated import write_exposure
 from fpfpipe.stages.simulate.ccd import Scene
 from fpfpipe.stages.simulate.field import PsfField
 from fpfpipe.store.records import SHAPES, Failure, Record

@@ -5,7 +5,7 @@ import pytest
 
 import fpfpipe
 from fpfpipe.errors import StoreError
-from fpfpipe.status import read_status
+from fpfpipe.store.status import read_status
 from tests.fields import snapshot
 
 

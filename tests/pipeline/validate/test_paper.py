@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import fpfpipe
+from fpfpipe.demo.simulated import write_exposure
 from fpfpipe.errors import UsageError
-from fpfpipe.simulated import write_exposure
 from fpfpipe.stages.simulate.ccd import Scene
 from fpfpipe.stages.simulate.field import PsfField
 from fpfpipe.stages.simulate.profiles import first_moments

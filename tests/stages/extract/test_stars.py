@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from fpfpipe.inputs.layout import plan_ccds
-from fpfpipe.inputs.listing import find_exposures
-from fpfpipe.inputs.pixels import read_ccd
+from fpfpipe.inputs.finding.listing import find_exposures
+from fpfpipe.inputs.fits.layout import plan_ccds
+from fpfpipe.inputs.fits.pixels import read_ccd
 from fpfpipe.inputs.settings import InputSettings
 from fpfpipe.stages.data.ccd import PixelFlag
 from fpfpipe.stages.data.stamps import Rejection

@@ -1,0 +1,1 @@
+"""The public calls that are neither a stage nor a run."""

@@ -1,0 +1,1 @@
+"""`fpfpipe demo`, and the simulated files that it runs on."""

@@ -1,0 +1,1 @@
+"""What differs between cameras. It is data, in `cameras.toml`."""

@@ -1,0 +1,1 @@
+"""The user's tables of stars. Start at `catalog.py`."""

@@ -1,0 +1,134 @@
+"""The cells of a catalogue's column as numbers, angles or ids, however they were spelled."""
+
+import math
+import re
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fpfpipe.errors import UsageError
+from fpfpipe.inputs.catalogs.tables import Table
+from fpfpipe.inputs.files.text import is_decoded
+
+_MISSING = {"", "-", "--", "nan", "null", "none", "n/a", "na", "#n/a", "indef"}
+_SPELLINGS = str.maketrans("−–\u00a0\u202f", "--  ")
+_SEXAGESIMAL = re.compile(
+    r"(?P<sign>[+-]?) *(\d+) *(?P<mark>[:hd°º ]) *(\d+(?:\.\d*)?) *"
+    r"(?:[:m'′’ ] *(?:(\d+(?:\.\d*)?) *[s\"″”']*)?)?"
+)
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(?P<group>[,.' ])\d{3}((?P=group)\d{3})*(?!(?P=group))[.,]\d+")
+_DOUBTFUL = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_DEGREES = {"rad": math.degrees(1), "radian": math.degrees(1), "h": 15.0, "hour": 15.0, "hourangle": 15.0}
+_DEGREES |= {"hours": 15.0, "arcmin": 1 / 60, "arcsec": 1 / 3600, "mas": 1 / 3.6e6}
+
+
+def numbers(table: Table, place: int) -> NDArray[np.float64]:
+    """NaN for an empty cell."""
+    return _parse(table, place, _number, "a number")
+
+
+def degrees(table: Table, place: int, is_ra: bool) -> NDArray[np.float64]:
+    """Decimal cells are in the column's unit or in degrees; sexagesimal right ascensions are in hours."""
+    name = table.names[place]
+    stated = re.search(r"[(\[] *(\w+) *[)\]]$", name)
+    unit = (table.units.get(name) or (stated[1] if stated else "")).strip("()[] ").lower()
+    scale = _DEGREES.get(unit, 1.0)
+
+    def angle(cell: str) -> float:
+        found = _SEXAGESIMAL.fullmatch(cell.replace(",", ".").lower())
+        if found is None:
+            return _number(cell.rstrip("°º"))
+        whole, minutes, seconds = float(found[2]), float(found[4]), float(found[5] or 0)
+        if minutes > 60 or seconds > 60:
+            raise ValueError
+        in_hours = is_ra and found["mark"] not in "d°º"
+        size = (whole + minutes / 60 + seconds / 3600) * (15 if in_hours else 1) / scale
+        return -size if found["sign"] == "-" else size
+
+    values = _parse(table, place, angle, "an angle") * scale
+    beyond = np.flatnonzero(np.abs(values) > (360 if is_ra else 90))
+    if beyond.size:
+        kind = "a right ascension" if is_ra else "a declination"
+        raise UsageError(f"{table.where(beyond[0])}: {name} = {values[beyond[0]]:g} degrees is not {kind}")
+    return values
+
+
+def texts(table: Table, place: int) -> list[str]:
+    """Each cell as text with all its digits; "" for an empty one."""
+    column = _column(table, place)
+    cells = _cells(column)
+    if column.dtype.kind == "f":
+        exact = 2.0 ** (np.finfo(column.dtype).nmant + 1)
+        lost = [abs(value) >= exact for value in np.ma.filled(column, 0).tolist()]
+        cells = ["" if cell == "nan" else cell.removesuffix(".0") for cell in cells]
+    else:  # a spreadsheet keeps 15 digits, and writes 4.29581E+18
+        lost = ["+" in cell and bool(re.fullmatch(r"\d[.,]\d+[eE]\+\d\d", cell)) for cell in cells]
+    if any(lost):
+        row = lost.index(True)
+        raise UsageError(
+            f"{table.where(row)}: {table.names[place]} = {cells[row]} has lost digits as a floating-point "
+            'number; save the column as text, or set id = "" in [catalog]'
+        )
+    if not is_decoded("".join(cells)):
+        row = next(row for row, cell in enumerate(cells) if not is_decoded(cell))
+        raise UsageError(
+            f"{table.where(row)}: {table.names[place]} is in an unknown encoding; save the file as UTF-8, "
+            'or set encoding in [catalog], for example to "cp1252"'
+        )
+    return cells
+
+
+def _column(table: Table, place: int) -> NDArray[Any]:
+    column = table.column(place)
+    if column.ndim != 1:
+        raise UsageError(f"{table.name}: column {table.names[place]} holds arrays, not single values")
+    return column
+
+
+def _cells(column: NDArray[Any]) -> list[str]:
+    values = (
+        value.decode("utf-8", "surrogateescape") if isinstance(value, bytes) else value
+        for value in column.tolist()
+    )
+    return ["" if value is None else str(value).strip() for value in values]
+
+
+def _parse(table: Table, place: int, parse: Callable[[str], float], kind: str) -> NDArray[np.float64]:
+    column = _column(table, place)
+    if column.dtype.kind in "iuf":
+        return np.asarray(np.ma.filled(column.astype(np.float64), np.nan))
+    cells = _cells(column)
+    try:
+        return np.array(cells, np.float64)
+    except ValueError:  # some need more than float()
+        pass
+    values = np.empty(len(cells))
+    for row, cell in enumerate(cells):
+        try:
+            values[row] = np.nan if cell.lower() in _MISSING else parse(cell.translate(_SPELLINGS))
+        except ValueError:
+            raise UsageError(f"{table.where(row)}: {table.names[place]} = {cell!r} is not {kind}") from None
+    _check_marks(table, place, cells)
+    return values
+
+
+def _number(cell: str) -> float:
+    if grouped := _THOUSANDS.fullmatch(cell):
+        cell = cell.replace(grouped["group"], "")
+    elif re.fullmatch(r"[+-]?\d{1,3}([ ']\d{3})+", cell):
+        cell = re.sub("[ ']", "", cell)
+    return float(cell.replace(",", ".").lower().replace("d", "e"))
+
+
+def _check_marks(table: Table, place: int, cells: list[str]) -> None:
+    """A comma or a point before three digits must be the decimal mark that the column's other cells use."""
+    doubtful = [row for row, cell in enumerate(cells) if _DOUBTFUL.fullmatch(cell)]
+    clear = (cell for cell in cells if not _DOUBTFUL.fullmatch(cell))
+    mark = "," if any(cell.rfind(",") > cell.rfind(".") for cell in clear) else "."
+    if (row := next((row for row in doubtful if mark not in cells[row]), None)) is not None:
+        raise UsageError(
+            f"{table.where(row)}: in {table.names[place]} = {cells[row]}, the mark may be for decimals or "
+            "thousands; save the file with decimal points and no thousands separator"
+        )

@@ -1,0 +1,124 @@
+"""A catalogue file of any format as named columns. The format is told by the content, not by the name."""
+
+import bz2
+import gzip
+import io
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fpfpipe.errors import UsageError
+from fpfpipe.inputs.catalogs.delimited import parse_table
+from fpfpipe.inputs.files.text import decode, read_bytes
+from fpfpipe.inputs.files.urls import cause, redact
+
+IsHeader = Callable[[list[str]], bool]
+
+
+@dataclass(frozen=True)
+class Table:
+    name: str  # of the file, for messages
+    names: Sequence[str]
+    column: Callable[[int], NDArray[Any]]  # by position; numbers or text, masked where a cell is empty
+    units: dict[str, str] = field(default_factory=dict)
+    lines: Sequence[int] | None = None  # of each row, in a text file
+    parts: Sequence[int] = ()  # the number of rows for each CCD, in a FITS_LDAC file
+
+    def where(self, row: int) -> str:
+        return f"{self.name}, line {self.lines[row]}" if self.lines else f"{self.name}, row {row + 1}"
+
+
+def read_table(path: str, is_header: IsHeader, encoding: str | None = None) -> Table:
+    """The table whose column names satisfy `is_header`, or else the first. Raises UsageError."""
+    name, data = redact(path), read_bytes(path)
+    try:
+        if data.startswith((b"\x1f\x8b", b"BZh")):
+            data = gzip.decompress(data) if data[0] == 0x1F else bz2.decompress(data)
+        if data.startswith(b"SIMPLE  ="):
+            return _read_fits(data, name, is_header)
+        if data.startswith(b"PAR1"):
+            return _read_parquet(data, name)
+        if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+            raise UsageError(f"{name}: a spreadsheet or a zip archive; save the table as CSV")
+        text = decode(data, name, encoding)
+        if not text.strip():
+            raise UsageError(f"{name}: the file is empty")
+        if text.lstrip().startswith("<"):
+            return _read_votable(data, text, name, is_header)
+        return _read_text(text, name, is_header)
+    except (UsageError, MemoryError):
+        raise
+    except Exception as error:  # each reader has errors of its own
+        raise UsageError(f"{name}: the catalogue is damaged or truncated: {cause(error)}") from None
+
+
+def _read_text(text: str, name: str, is_header: IsHeader) -> Table:
+    table = parse_table(text, name, is_header)
+    return Table(
+        name, table.names, lambda place: np.array(table.column(place), object), table.units, table.lines
+    )
+
+
+def _read_fits(data: bytes, name: str, is_header: IsHeader) -> Table:
+    from astropy.io import fits
+
+    with warnings.catch_warnings(action="ignore"):
+        hdus = fits.HDUList.fromstring(data, uint=True)
+        tables = [hdu for hdu in hdus if type(hdu) in (fits.BinTableHDU, fits.TableHDU)]
+        if not tables:
+            raise UsageError(f"{name}: a FITS file with no table in it")
+        first = next((hdu for hdu in tables if is_header(hdu.columns.names)), None)
+        first = first or max(tables, key=lambda hdu: len(hdu.columns))
+        # SExtractor writes a table for each image HDU.
+        parts = [hdu.data for hdu in tables if hdu.columns.names == first.columns.names]
+
+    def column(place: int) -> NDArray[Any]:
+        values = np.concatenate([np.asarray(part.field(place)) for part in parts])
+        null = first.columns[place].null
+        return np.ma.masked_equal(values, null) if null is not None and values.dtype.kind == "i" else values
+
+    units = {column.name: column.unit or "" for column in first.columns}
+    return Table(name, first.columns.names, column, units, parts=[len(part) for part in parts])
+
+
+def _read_parquet(data: bytes, name: str) -> Table:
+    import pyarrow
+    import pyarrow.parquet
+
+    file = pyarrow.parquet.ParquetFile(pyarrow.BufferReader(data))
+    names = file.schema_arrow.names
+
+    def column(place: int) -> NDArray[Any]:
+        # Through Python objects, because an integer column with nulls would otherwise become floats.
+        values = file.read([names[place]]).column(0)
+        if pyarrow.types.is_floating(values.type):
+            return np.asarray(values.to_numpy())
+        return np.array(["" if value is None else str(value) for value in values.to_pylist()], dtype=object)
+
+    return Table(name, names, column)
+
+
+def _read_votable(data: bytes, text: str, name: str, is_header: IsHeader) -> Table:
+    from astropy.io import votable
+
+    if "VOTABLE" not in text[:10_000]:
+        raise UsageError(f"{name}: HTML or XML, but not a VOTable")
+    if "<STREAM" in text and "href" in text.partition("<STREAM")[2].partition(">")[0]:
+        raise UsageError(f"{name}: the VOTable only links to its data, which fpfpipe does not follow")
+    if "\udc80" <= max(text) <= "\udcff":  # the parser knows a code page that the file declares
+        content = data.lstrip()
+    else:
+        content = (
+            b'<?xml version="1.0"?>' + text[text.index("<VOTABLE") if "<VOTABLE" in text else 0 :].encode()
+        )
+    with warnings.catch_warnings(action="ignore"):
+        tables = list(votable.parse(io.BytesIO(content), verify="ignore").iter_tables())
+    if not tables:
+        raise UsageError(f"{name}: a VOTable with no table in it")
+    table = next((t for t in tables if is_header([column.name for column in t.fields])), tables[0])
+    units = {column.name: str(column.unit or "") for column in table.fields}
+    return Table(name, list(units), lambda place: table.array[table.array.dtype.names[place]], units)

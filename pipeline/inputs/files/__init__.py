@@ -1,0 +1,1 @@
+"""Reaching a file's bytes or text, be it local or remote."""

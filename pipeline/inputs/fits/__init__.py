@@ -1,0 +1,1 @@
+"""FITS files: `layout` finds the CCDs from the headers alone, and `pixels` reads one."""

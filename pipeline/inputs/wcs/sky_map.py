@@ -1,0 +1,209 @@
+"""A CCD's place on the sky: its header's WCS, in ICRS whatever the header's frame."""
+
+import math
+import re
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fpfpipe.errors import InputError
+from fpfpipe.inputs.files.access import open_file
+from fpfpipe.inputs.fits.detector import Placement
+from fpfpipe.inputs.fits.hdus import full_header, read_hdu
+from fpfpipe.inputs.fits.header import Header
+from fpfpipe.inputs.fits.layout import CcdLayout
+from fpfpipe.inputs.wcs.tangent import Floats, Tangent, Transform, is_tpv, linear_matrix, project, required
+from fpfpipe.inputs.wcs.wcslib import has_lookup_tables, read_projection
+
+_CELESTIAL = re.compile(r"(RA|DEC)(-|$)|[GES]L(ON|AT)")
+_NOT_ON_SKY = re.compile(r"|LINEAR|PIXELS?|[XY]")
+_FRAME_CARDS = ("RADESYS", "RADECSYS", "EQUINOX", "EPOCH")
+# The pole and origin of FK5 (J2000) in ICRS, as small angles about x, y and z (USNO Circular 179).
+_FK5_TO_ICRS = np.radians(np.array([-19.9, -9.1, 22.9]) / 3.6e6)
+# No camera has pixels larger or smaller than these, in degrees.
+_PIXEL_SCALES = (1e-9, 0.5)
+
+
+@dataclass(frozen=True)
+class SkyMap:
+    """Between the 0-based pixels of one CCD and ICRS degrees."""
+
+    shape: tuple[int, int]
+    placement: Placement
+    projection: Transform
+    to_icrs: Transform | None
+
+    def to_sky(self, x: ArrayLike, y: ArrayLike) -> tuple[Floats, Floats]:
+        """Right ascension and declination; NaN where x or y is."""
+        x, y = np.broadcast_arrays(np.asarray(x, float), np.asarray(y, float))
+        ra, dec = np.full(x.shape, np.nan), np.full(x.shape, np.nan)
+        known = np.isfinite(x + y)
+        if known.any():
+            x0, dx, y0, dy = self.placement
+            with np.errstate(all="ignore"):
+                angles = self.projection(x0 + dx * x[known], y0 + dy * y[known])
+                ra[known], dec[known] = self.to_icrs(*angles) if self.to_icrs else angles
+        return ra % 360, dec
+
+    def to_pixel(self, ra: ArrayLike, dec: ArrayLike) -> tuple[Floats, Floats]:
+        """x and y, by Newton's method; NaN where that does not converge or far from the CCD.
+
+        A distortion polynomial folds back on itself beyond the field, and would put distant stars on the CCD.
+        """
+        ra, dec = np.broadcast_arrays(np.asarray(ra, float), np.asarray(dec, float))
+        centre = (np.array(self.shape[::-1]) - 1) / 2
+        reach = 1.5 * math.hypot(*centre) + 50
+        ra0, dec0 = map(float, self.to_sky(*centre))
+
+        def newton_step(pixels: Floats, target: Floats) -> Floats:
+            probes = pixels[:, None] + np.array([[0, 1, 0], [0, 0, 1]])[:, :, None]
+            here, right, up = project(*self.to_sky(*probes), ra0, dec0).swapaxes(0, 1)
+            (a, c), (b, d), (u, v) = right - here, up - here, target - here
+            return np.stack([d * u - b * v, a * v - c * u]) / (a * d - b * c)
+
+        found = np.full((2, ra.size), np.nan)
+        with np.errstate(all="ignore"):
+            # Of a catalogue of a whole field, most rows go before any trigonometry.
+            rows = np.flatnonzero(np.abs(dec - dec0) < 2 * reach * self.pixel_widths().max())
+            target = project(ra.ravel()[rows], dec.ravel()[rows], ra0, dec0)
+            pixels = centre[:, None] + newton_step(centre[:, None], target)
+            for _ in range(20):
+                near = np.hypot(*(pixels - centre[:, None])) < reach
+                rows, pixels, target = rows[near], pixels[:, near], target[:, near]
+                step = newton_step(pixels, target)
+                pixels = pixels + step
+                done = np.hypot(*step) < 1e-4  # the error that is left is a small fraction of the step
+                found[:, rows[done]] = pixels[:, done]
+                if done.all():
+                    break
+                rows, pixels, target = rows[~done], pixels[:, ~done], target[:, ~done]
+        return found[0].reshape(ra.shape), found[1].reshape(ra.shape)
+
+    def without_sip(self) -> "SkyMap | None":
+        """The map as a program sees it that does not know SIP; None if that makes no difference."""
+        if not (isinstance(self.projection, Tangent) and self.projection.sip):
+            return None
+        return replace(self, projection=replace(self.projection, sip=None))
+
+    def pixel_widths(self) -> Floats:
+        """The largest and the smallest width of the central pixel, in degrees."""
+        ra, dec = self.to_sky(
+            self.shape[1] / 2 + np.array([0, 1, 0]), self.shape[0] / 2 + np.array([0, 0, 1])
+        )
+        steps = np.degrees(project(ra[1:], dec[1:], ra[0], dec[0]))
+        return np.linalg.svd(np.nan_to_num(steps), compute_uv=False)
+
+
+def read_wcs(layout: CcdLayout) -> SkyMap | None:
+    """The CCD's WCS, or None if it has none. Raises InputError for a broken one."""
+    if layout.placement is None:
+        return None
+    with open_file(layout.path) as file:
+        hdu = read_hdu(file, layout.hdu, layout.offset)
+        primary = read_hdu(file, 0, 0) if layout.hdu else hdu
+        # A complete WCS must not be mixed with the matrix or the distortion of the primary header's.
+        is_complete = all(key in hdu.header for key in ("CTYPE1", "CRPIX1", "CRVAL1"))
+        header = (
+            hdu.header.inheriting(primary.header, _FRAME_CARDS) if is_complete else full_header(hdu, primary)
+        )
+        if all(_NOT_ON_SKY.fullmatch(header.text(key)) for key in ("CTYPE1", "CTYPE2")):
+            return None
+        try:
+            _check_cards(header)
+            if _is_plain_tangent(header):
+                projection: Transform = Tangent.read(header)
+            else:
+                projection = read_projection(file, [hdu] if is_complete else [hdu, primary], header)
+            sky = SkyMap(layout.shape, layout.placement, projection, _frame(header))
+            _check_map(sky)
+        except (ValueError, KeyError, MemoryError) as error:  # astropy raises MemoryError for a bad matrix
+            reason = str(error).strip().splitlines()[-1].rstrip(".")
+            raise InputError(f"{layout.label}: the WCS is broken: {reason}") from None
+    return sky
+
+
+def _check_cards(header: Header) -> None:
+    """wcslib would give each of these a default, and then wrong positions with no error."""
+    types = header.text("CTYPE1"), header.text("CTYPE2")
+    if not all(_CELESTIAL.match(kind) and kind[5:8] for kind in types) or types[0][:4] == types[1][:4]:
+        raise ValueError(f"CTYPE1 = {types[0]!r} and CTYPE2 = {types[1]!r} are not a projection of the sky")
+    for key in ("CRPIX1", "CRPIX2", "CRVAL1", "CRVAL2"):
+        required(header, key)
+    latitude = "CRVAL1" if types[0].startswith("DEC") or types[0][1:4] == "LAT" else "CRVAL2"
+    if _is_in_degrees(header) and abs(header.number(latitude)) > 90:
+        raise ValueError(f"{latitude} = {header[latitude]} is beyond the pole")
+    (a, b), (c, d) = linear_matrix(header)
+    if a * d == b * c:
+        raise ValueError("its matrix is singular")
+    if abs(a * d - b * c) == 1 and _is_in_degrees(header) and not is_tpv(header):
+        raise ValueError("it has no pixel scale, only the default of one degree")
+
+
+def _check_map(sky: SkyMap) -> None:
+    largest, smallest = sky.pixel_widths()
+    if not _PIXEL_SCALES[0] < smallest <= largest < _PIXEL_SCALES[1]:
+        raise ValueError(f"it makes a pixel {3600 * largest:.3g} by {3600 * smallest:.3g} arcsec")
+
+
+def _is_in_degrees(header: Header) -> bool:
+    return all(header.text(key)[:3] in ("", "DEG") for key in ("CUNIT1", "CUNIT2"))
+
+
+def _is_plain_tangent(header: Header) -> bool:
+    first, second = header.text("CTYPE1"), header.text("CTYPE2")
+    return (
+        (first[:4], second[:4]) in (("RA--", "DEC-"), ("GLON", "GLAT"), ("ELON", "ELAT"))
+        and first[4:] == second[4:]
+        and first[4:] in ("-TAN", "-TAN-SIP", "-TPV")
+        and _is_in_degrees(header)
+        and header.number("LONPOLE", 0 if header.number("CRVAL2") == 90 else 180) == 180
+        and (first[4:] != "-TAN" or is_tpv(header) or not any(f"PV1_{k}" in header for k in range(5)))
+        and not has_lookup_tables(header)
+    )
+
+
+def _frame(header: Header) -> Transform | None:
+    """From the header's frame to ICRS; None if that is its frame. The defaults are the FITS standard's."""
+    axes = {header.text("CTYPE1")[:4], header.text("CTYPE2")[:4]}
+    year = re.fullmatch(r"[JB]?(\d{4}\.?\d*)", header.text("EQUINOX") or header.text("EPOCH"))
+    systems = header.text("RADESYS"), header.text("RADECSYS")
+    # In DECam's headers the telescope says FK5 in one card, and the astrometric solution ICRS in the other.
+    system = "ICRS" if set(systems) == {"FK5", "ICRS"} else systems[0] or systems[1]
+    system = {"J2000": "FK5", "B1950": "FK4"}.get(system, system)
+    system = system or ("ICRS" if year is None else "FK4" if float(year[1]) < 1984 else "FK5")
+    equinox = float(year[1]) if year else 1950.0 if system.startswith("FK4") else 2000.0
+    if "GLON" in axes:
+        return _through_astropy("galactic")
+    if "SLON" in axes:
+        return _through_astropy("supergalactic")
+    if "ELON" in axes:
+        return _through_astropy("barycentricmeanecliptic", f"J{equinox}")
+    if system == "ICRS":
+        return None
+    if system == "FK5":
+        return _from_fk5 if equinox == 2000 else _through_astropy("fk5", f"J{equinox}")
+    if system in ("FK4", "FK4-NO-E"):
+        return _through_astropy("fk4" if system == "FK4" else "fk4noeterms", f"B{equinox}")
+    raise ValueError(f"positions in the frame {system} cannot be turned into ICRS")
+
+
+def _from_fk5(ra: Floats, dec: Floats) -> tuple[Floats, Floats]:
+    ra, dec = np.radians(ra), np.radians(dec)
+    vectors = np.stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)], axis=-1)
+    x, y, z = (vectors + np.cross(vectors, _FK5_TO_ICRS)).T
+    return np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y)))
+
+
+def _through_astropy(frame: str, equinox: str | None = None) -> Transform:
+    """None of these frames needs the Earth's orientation or leap seconds, so astropy downloads nothing."""
+    from astropy.coordinates import SkyCoord
+    from astropy.time import Time
+
+    attributes = {"equinox": Time(equinox, scale="tt")} if equinox else {}
+
+    def to_icrs(longitude: Floats, latitude: Floats) -> tuple[Floats, Floats]:
+        icrs = SkyCoord(longitude, latitude, unit="deg", frame=frame, **attributes).icrs
+        return icrs.ra.deg, icrs.dec.deg
+
+    return to_icrs

@@ -1,0 +1,1 @@
+"""The running process: its signals, its allocator and its collector."""
