@@ -16,6 +16,8 @@ from fpfpipe.stages.psf.resample import grid_axis, render
 if TYPE_CHECKING:
     import galsim
 
+    from fpfpipe.stages.psf.photutils import PhotutilsPsf
+
 SAMPLES_AT_ONCE = 2**20  # bounds the memory that drawing takes beyond its result
 
 
@@ -85,6 +87,15 @@ class PsfModel:
         samples = galsim.Image(images[0], scale=1 / self.oversampling)
         profile = galsim.InterpolatedImage(samples, x_interpolant="lanczos11", flux=1.0)
         return profile.shift(middle - ox[0], middle - oy[0])
+
+    def photutils(self) -> "PhotutilsPsf":
+        """The PSF as a model for photutils' `PSFPhotometry`. It varies over the CCD.
+
+        Its `x_0` and `y_0` are a star's centroid in 0-based pixels of the CCD, and `flux` its total.
+        """
+        from fpfpipe.stages.psf.photutils import PhotutilsPsf
+
+        return PhotutilsPsf(self)
 
     def power_spectrum(self, x: ArrayLike, y: ArrayLike, size: int = 32) -> Floats:
         """|FFT|² of a star of unit flux, (..., size, size), with zero frequency at (size // 2, size // 2).

@@ -23,6 +23,8 @@ class ExposureFiles:
 
     image: str
     sides: tuple[str, ...] = ()
+    head: str | None = None  # an astrometric solution beside the image, as SCAMP writes one
+    named: bool = True  # False if it was found in a folder or by a pattern
 
     @property
     def stem(self) -> str:
