@@ -145,12 +145,15 @@ class Jobs(SchedulerPlugin):
             if has_worked and (job.job_id in ended or now - self._last_seen[name] > patience):
                 log.warning("job %s has lost its workers", job.job_id)
                 await self._cancel([name])
+            elif ended.get(job.job_id) == "PREEMPTED":  # no fault of the job's, so another may do better
+                log.warning("job %s was preempted before its workers joined", job.job_id)
+                await self._cancel([name])
             elif job.job_id in ended:
                 self._back_off(
                     f"job {job.job_id} ended ({ended[job.job_id]}) before its workers joined: "
                     f"its log is in {job.log_directory}"
                 )
-                del self._jobs[name]
+                await self._cancel([name])  # it may be held, or about to be requeued
 
     def _back_off(self, trouble: str) -> None:
         # With no job before it, `progress` raises the trouble in place of this warning.

@@ -5,7 +5,22 @@ import subprocess
 import time
 from collections import Counter
 
-ENDED = {"BOOT_FAIL", "CANCELLED", "COMPLETED", "DEADLINE", "FAILED", "NODE_FAIL", "OUT_OF_MEMORY", "TIMEOUT"}
+# The states of squeue(1), "Job state codes", after which a job brings no worker. In all others it waits,
+# runs, or is on its way to one of these. REVOKED is among those: the job runs elsewhere in a federation.
+FINISHED = {
+    "BOOT_FAIL",
+    "CANCELLED",
+    "COMPLETED",
+    "DEADLINE",
+    "FAILED",
+    "NODE_FAIL",
+    "OUT_OF_MEMORY",
+    "PREEMPTED",
+    "TIMEOUT",
+}
+# Put back in the queue by Slurm, and held there until a person releases it.
+HELD = {"REQUEUE_HOLD", "RESV_DEL_HOLD", "SPECIAL_EXIT"}
+ENDED = FINISHED | HELD
 
 # Seconds between two questions. All users share one controller, so the pause doubles while nothing changes.
 SHORTEST_PAUSE = 1.0
