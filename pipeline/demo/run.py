@@ -118,7 +118,7 @@ def _judge_psf(store: str, truths: Mapping[int, Truth]) -> str:
 def _next_steps(store: str) -> str:
     name = printable(shlex.quote(str(Store(store)) if "://" in store else store))
     steps = {
-        f"fpfpipe report {name} -o demo.html": "a page of diagnostics (needs the extra fpfpipe[report])",
+        f"fpfpipe report {name} -o demo.html": "a page of diagnostics",
         f"fpfpipe export {name} --format piff -o piff": "hand the centroids to Piff",
         f"fpfpipe run -o {name} --method fpf3": "centre the stored stamps again",
         "fpfpipe run IMAGE.fits -o field.fpf": "your own images",

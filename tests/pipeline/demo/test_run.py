@@ -15,7 +15,7 @@ from fpfpipe.stages.simulate.field import PsfField
 # None in sys.modules makes an import fail, as it does without the extras.
 WITHOUT_EXTRAS = """
 import sys
-sys.modules.update(galsim=None, matplotlib=None)
+sys.modules.update(bokeh=None, galsim=None, treecorr=None)
 from fpfpipe.cli import main
 sys.exit(main())
 """
@@ -51,9 +51,11 @@ def test_a_second_run_redoes_nothing_and_says_the_same(first_run):
     assert second.partition("\n\n")[2] == first.partition("\n\n")[2]
 
 
-def test_the_suggested_export_works(first_run):
+def test_the_suggested_report_and_export_work_without_the_extras(first_run):
     folder, output = first_run
-    fpfpipe_command(folder, *shlex.split(re.search(r"fpfpipe (export .*)", output)[1], comments=True))
+    for command in re.findall(r"fpfpipe ((?:report|export) .*)", output):
+        fpfpipe_command(folder, *shlex.split(command, comments=True))
+    assert "<html" in (folder / "demo.html").read_text()
     assert list(folder.glob("piff/*.yaml"))
 
 
