@@ -19,7 +19,7 @@ from distributed.utils import get_ip_interface
 
 from fpfpipe.clusters.background import in_background
 from fpfpipe.clusters.jobs import Jobs
-from fpfpipe.clusters.scheduler import LOOPBACK, UNWATCHED, run_scheduler
+from fpfpipe.clusters.scheduler import LOOPBACK, dask_settings, run_scheduler
 from fpfpipe.clusters.settings import BATCH_JOBS, ClusterFile, check_keys
 from fpfpipe.clusters.watch import Watch, open_client
 from fpfpipe.errors import UsageError
@@ -54,17 +54,18 @@ PROLOGUE = f"export MALLOC_MMAP_THRESHOLD_={OWN_MAPPING_BYTES} MALLOC_TRIM_THRES
 
 
 @contextmanager
-def start_cluster(file: ClusterFile) -> Iterator[Client]:
+def start_cluster(file: ClusterFile, dashboard: int | None = None) -> Iterator[Client]:
     """Submit the jobs that `file` describes, wait for the first worker, and cancel them at the end."""
     job_class = pkgutil.resolve_name(BATCH_JOBS[file.system])
     options = _job_options(file, job_class)
     with ExitStack() as stack:
-        stack.enter_context(dask.config.set(UNWATCHED))
+        stack.enter_context(dask.config.set(dask_settings(dashboard)))
         # Without `tls`, Dask's own configuration may still name the site's certificates.
         own_keys = options.pop("tls", False)
         security = stack.enter_context(_keys_in(options["log_directory"])) if own_keys else Security()
         options["worker_extra_args"] += _tls_arguments(security)
-        address, jobs = stack.enter_context(in_background(_servers(file, job_class, options, security)))
+        servers = _servers(file, job_class, options, security, dashboard)
+        address, jobs = stack.enter_context(in_background(servers))
         client = stack.enter_context(open_client(address, security))
         Watch(client, jobs.progress).threads()
         yield client
@@ -72,9 +73,13 @@ def start_cluster(file: ClusterFile) -> Iterator[Client]:
 
 @asynccontextmanager
 async def _servers(
-    file: ClusterFile, job_class: type[Job], options: dict[str, Any], security: Security
+    file: ClusterFile,
+    job_class: type[Job],
+    options: dict[str, Any],
+    security: Security,
+    dashboard: int | None,
 ) -> AsyncIterator[tuple[str, Jobs]]:
-    async with run_scheduler(_host(file, options["interface"]), security) as scheduler:
+    async with run_scheduler(_host(file, options["interface"]), security, dashboard) as scheduler:
         try:
             jobs = Jobs(scheduler, lambda name: job_class(scheduler.address, name, **options), file.scaling)
         except (AttributeError, LookupError, OSError, TypeError, ValueError) as error:

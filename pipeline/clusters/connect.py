@@ -1,5 +1,6 @@
 """Turn the options of a run into a Dask client that has workers."""
 
+import importlib
 import logging
 import os
 from collections.abc import Iterator
@@ -10,7 +11,8 @@ from distributed import Client
 
 from fpfpipe.clusters.existing import existing_cluster
 from fpfpipe.clusters.local import default_workers, local_cluster
-from fpfpipe.clusters.settings import read_cluster_file
+from fpfpipe.clusters.memory import parse_limit
+from fpfpipe.clusters.settings import DASHBOARD_PORT, read_cluster_file
 from fpfpipe.clusters.versions import check_scheduler
 from fpfpipe.clusters.watch import WAIT, Watch
 from fpfpipe.errors import UsageError
@@ -24,23 +26,46 @@ def connect(
     cluster: str | None,
     client: Client | None,
     in_process: bool,
+    dashboard: int | bool | None = None,
+    memory_limit: str | int | None = None,
 ) -> Iterator[Client]:
     """Yield a client with at least one worker, and afterwards close only what was started here.
 
     At most one of `workers`, `scheduler` (an address or a scheduler file), `cluster` (a cluster file) and
-    `client` is given. With `in_process`, local workers are threads of this process.
+    `client` is given. With `in_process`, local workers are threads of this process, unless they have a
+    `memory_limit`, which is for each of them. `dashboard` is a port, or True for the usual one.
     """
+    port, limit = _dashboard_port(dashboard), parse_limit(memory_limit)
+    if port is not None and (client is not None or scheduler is not None):
+        raise UsageError("a scheduler that is already up has its own dashboard: ask for none here")
+    if limit is not None and any(place is not None for place in (client, scheduler, cluster)):
+        raise UsageError("the memory limit is for local workers: a cluster's own settings limit its workers")
     if client is not None:
         yield _checked(client)
         return
     if scheduler is not None:
         source = existing_cluster(os.fspath(scheduler))
     elif cluster is not None:
-        source = _described_cluster(os.fspath(cluster))
+        source = _described_cluster(os.fspath(cluster), port)
     else:
-        source = local_cluster(workers or default_workers(), in_process)
+        source = local_cluster(workers or default_workers(), in_process and not limit, port, limit)
     with _quiet_dask(), source as started:
         yield started
+
+
+def _dashboard_port(dashboard: int | bool | None) -> int | None:
+    if dashboard is None or dashboard is False:
+        return None
+    port = DASHBOARD_PORT if dashboard is True else dashboard
+    if not isinstance(port, int) or not 0 <= port < 2**16:
+        raise UsageError(f"the dashboard's port must be a number from 0 to 65535, not {dashboard!r}")
+    try:
+        importlib.import_module("distributed.dashboard.scheduler")
+    except ImportError as error:
+        raise UsageError(
+            f'the dashboard needs bokeh: pip install ".[dashboard]" in a clone of fpfpipe ({error})'
+        ) from error
+    return port
 
 
 def _checked(client: Client) -> Client:
@@ -52,19 +77,25 @@ def _checked(client: Client) -> Client:
 
 
 @contextmanager
-def _described_cluster(path: str) -> Iterator[Client]:
+def _described_cluster(path: str, dashboard: int | None) -> Iterator[Client]:
     file = read_cluster_file(path)
     extra = "kubernetes" if file.system == "kubernetes" else "jobqueue"
+    if file.system == "kubernetes" and dashboard is not None:
+        raise UsageError(f"{file.table} has its own dashboard, at port 8787 of the scheduler's service")
     try:
         if file.system == "kubernetes":
-            from fpfpipe.clusters.kubernetes import start_cluster
+            from fpfpipe.clusters import kubernetes
+
+            cluster = kubernetes.start_cluster(file)
         else:
-            from fpfpipe.clusters.batch import start_cluster
+            from fpfpipe.clusters import batch
+
+            cluster = batch.start_cluster(file, dashboard)
     except ImportError as error:
         raise UsageError(
             f'{file.table} needs the {extra} extra: pip install ".[{extra}]" in a clone of fpfpipe ({error})'
         ) from error
-    with dask.config.set({WAIT: file.scaling.wait}), start_cluster(file) as client:
+    with dask.config.set({WAIT: file.scaling.wait}), cluster as client:
         yield client
 
 

@@ -1,7 +1,8 @@
 """Keep a local worker process alive.
 
 distributed's own nanny goes through `multiprocessing`, which runs the user's script again in each worker
-unless it has a `__main__` guard, and it changes this process's environment. Ours starts a plain program.
+unless it has a `__main__` guard, and it changes this process's environment. Its SubprocessCluster outlives a
+killed run. Ours starts a plain program. benchmarks/local_cluster.py sets the three side by side.
 """
 
 import contextlib
@@ -27,16 +28,26 @@ ONE_THREAD = dict.fromkeys(
 
 
 class Nanny(threading.Thread):
-    """Run one single-threaded worker of the scheduler at `address`, and replace it whenever it dies."""
+    """Run one single-threaded worker of the scheduler at `address`, and replace it whenever it dies.
 
-    def __init__(self, address: str) -> None:
+    The worker moves results to the disk as it nears `memory` bytes, unless that is 0.
+    """
+
+    def __init__(self, address: str, memory: int) -> None:
         super().__init__(name="fpfpipe nanny", daemon=True)
         config = {key: dask.config.get(key) for key in ("distributed", "temporary-directory")}
-        self._orders = pickle.dumps((address, sys.path, config))
+        self._orders = pickle.dumps((address, memory, sys.path, config))
         self._lock = threading.Lock()
         self._stopped = threading.Event()
         self._process: subprocess.Popen[bytes] | None = None
+        self._cause = ""
         self.deaths = 0
+
+    @property
+    def pid(self) -> int | None:
+        """The worker's process id, while it lives."""
+        process = self._process
+        return process.pid if process and process.returncode is None else None
 
     def run(self) -> None:
         # The worker inherits this thread's mask. A terminal sends Ctrl-C to the whole process group,
@@ -46,6 +57,7 @@ class Nanny(threading.Thread):
             with self._lock:
                 if self._stopped.is_set():
                     return
+                self._cause = ""
                 # -P keeps the program's own folder off the module path.
                 self._process = process = subprocess.Popen(
                     [sys.executable, "-P", PROGRAM], stdin=subprocess.PIPE, env=os.environ | ONE_THREAD
@@ -61,7 +73,14 @@ class Nanny(threading.Thread):
                 return
             self.deaths += 1
             cause = signal.strsignal(-status) if status < 0 else f"exit status {status}"
-            log.warning("worker process %d ended (%s); starting another", process.pid, cause)
+            log.warning("worker process %d ended (%s); starting another", process.pid, self._cause or cause)
+
+    def restart(self, cause: str) -> None:
+        """Kill the worker, and have `cause` logged as the reason."""
+        with self._lock:
+            if self._process is not None:
+                self._cause = cause
+                self._process.kill()
 
     def stop(self) -> None:
         """Kill the worker, which holds nothing that needs saving. `join` waits until it is gone."""

@@ -1,13 +1,18 @@
 """The scheduler that a run starts inside its own process, for local workers or for batch jobs."""
 
+import logging
+import warnings
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
+from typing import Any
 
 from dask.utils import key_split
 from distributed import Scheduler, Security, Worker
 from tornado.ioloop import PeriodicCallback
 
 from fpfpipe.errors import FpfpipeError
+
+log = logging.getLogger("fpfpipe")
 
 LOOPBACK = "127.0.0.1"
 
@@ -31,19 +36,35 @@ UNWATCHED = {
 }
 
 
+def dask_settings(dashboard: int | None) -> dict[str, Any]:
+    """The settings under which to start a scheduler and its workers."""
+    return UNWATCHED if dashboard is None else {"distributed.worker.http.routes": []}
+
+
 @asynccontextmanager
-async def run_scheduler(host: str, security: Security | None = None) -> AsyncIterator[Scheduler]:
-    """Run a scheduler on a free port of `host`."""
+async def run_scheduler(
+    host: str, security: Security | None = None, dashboard: int | None = None
+) -> AsyncIterator[Scheduler]:
+    """Run a scheduler on a free port of `host`, and its dashboard, if any, on that port of loopback."""
     async with AsyncExitStack() as stack:
         try:
-            # Dask opens a web port even with no pages to serve.
-            scheduler = Scheduler(
-                host=host, security=security or Security(), dashboard=False, dashboard_address=f"{LOOPBACK}:0"
-            )
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", r"Port \d+ is already in use")
+                scheduler = Scheduler(
+                    host=host,
+                    security=security or Security(),
+                    dashboard=dashboard is not None,
+                    dashboard_address=f"{LOOPBACK}:{dashboard or 0}",  # opened even with no pages to serve
+                )
             stack.push_async_callback(scheduler.close)
             await scheduler
         except (OSError, RuntimeError) as error:
             raise FpfpipeError(f"cannot start a scheduler on {host}: {error.__cause__ or error}") from error
+        if dashboard is not None:
+            port = scheduler.http_server.port
+            taken = f", since port {dashboard} is taken" if dashboard not in (0, port) else ""
+            # A warning, so that a script which has not set up logging shows it too.
+            log.warning("the dashboard is at http://%s:%d/status%s", LOOPBACK, port, taken)
         forget_old_keys(scheduler)
         yield scheduler
 

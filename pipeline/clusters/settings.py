@@ -20,6 +20,8 @@ BATCH_JOBS = {
 }
 SYSTEMS = (*BATCH_JOBS, "kubernetes")
 
+DASHBOARD_PORT = 8787  # Dask's usual one
+
 
 @dataclass(frozen=True)
 class Scaling(Settings):

@@ -12,7 +12,7 @@ from typing import NoReturn
 def main() -> NoReturn:
     """Read our orders, then work until the scheduler or the process that started us goes away."""
     try:
-        address, sys.path[:], config = pickle.load(sys.stdin.buffer)
+        address, memory, sys.path[:], config = pickle.load(sys.stdin.buffer)
     except EOFError:
         os._exit(1)
     threading.Thread(target=_exit_with_parent, daemon=True).start()
@@ -28,7 +28,7 @@ def main() -> NoReturn:
     from fpfpipe.clusters.scheduler import LOOPBACK, forget_old_keys
 
     async def work() -> None:
-        async with Worker(address, host=LOOPBACK, nthreads=1, memory_limit=0) as worker:
+        async with Worker(address, host=LOOPBACK, nthreads=1, memory_limit=memory) as worker:
             forget_old_keys(worker)
             await worker.finished()
 

@@ -159,5 +159,5 @@ def test_workers_die_with_a_killed_run(tmp_path, monkeypatch):
 @pytest.mark.parametrize(("cores", "gib", "workers"), [(8, 64, 8), (64, 6, 6), (4, 0.5, 1)])
 def test_the_default_number_of_workers_fits_cores_and_memory(monkeypatch, cores, gib, workers):
     monkeypatch.setattr(local, "CPU_COUNT", cores)
-    monkeypatch.setattr(local, "MEMORY_LIMIT", int(gib * 2**30))
+    monkeypatch.setattr(local, "usable_memory", lambda: int(gib * 2**30))
     assert local.default_workers() == workers
