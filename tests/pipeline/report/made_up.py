@@ -1,6 +1,7 @@
 """Stars and records with chosen values, for the parts of the report that need no store."""
 
 import dataclasses
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -25,7 +26,8 @@ def stars(n, **columns):
 
 def on_the_sky(place, wcs, **columns):
     """Stars at places on a CCD that has this astropy WCS."""
-    frames = SkyFrames.about(place.real, place.imag, lambda x, y: wcs.all_pix2world(x, y, 0))
+    sky_map = SimpleNamespace(to_sky=lambda x, y: wcs.all_pix2world(x, y, 0))
+    frames = SkyFrames.about(place.real, place.imag, sky_map)
     conformal, mirrored = local_wcs(vars(frames))
     sky = {"ra": frames.ra, "dec": frames.dec, "conformal": conformal, "mirrored": mirrored}
     return stars(len(place), place=place, **sky, **columns)
