@@ -9,9 +9,10 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from fpfpipe.errors import UsageError
+from fpfpipe.inputs.catalogs.settings import CatalogSettings
 from fpfpipe.inputs.files.text import read_toml
 from fpfpipe.inputs.files.urls import is_url
-from fpfpipe.inputs.settings import CatalogSettings, InputSettings
+from fpfpipe.inputs.settings import InputSettings
 from fpfpipe.stages.centroid.settings import CentroidSettings
 from fpfpipe.stages.extract.settings import ExtractSettings
 from fpfpipe.stages.psf.settings import PsfSettings

@@ -8,11 +8,11 @@ from collections import Counter
 from fpfpipe.errors import InputError
 from fpfpipe.graph.work import CcdOutcome, Draft, Work, describe_error
 from fpfpipe.inputs.catalogs.catalog import Catalog, read_catalog
+from fpfpipe.inputs.catalogs.settings import CatalogSettings
 from fpfpipe.inputs.files.urls import redact
 from fpfpipe.inputs.finding.listing import ExposureFiles
 from fpfpipe.inputs.fits.layout import CcdLayout, plan_ccds
 from fpfpipe.inputs.fits.pixels import read_ccd
-from fpfpipe.inputs.settings import CatalogSettings
 from fpfpipe.inputs.wcs.sky_map import read_wcs
 from fpfpipe.stages import flow
 from fpfpipe.stages.data.stamps import CcdStars, Extraction

@@ -1,4 +1,4 @@
-"""The [input] and [catalog] tables of the config."""
+"""The [input] table of the config."""
 
 from dataclasses import dataclass
 
@@ -56,26 +56,3 @@ class InputSettings(Settings):
         for name in ("mask_bad", "mask_saturated", "mask_cosmic_ray"):
             if not all(0 < value < 2**63 for value in getattr(self, name) or ()):
                 raise ValueError(f"{name} takes positive mask values (1, 2, 4, ...), not bit numbers")
-
-
-@dataclass(frozen=True)
-class CatalogSettings(Settings):
-    """The user's own stars. A column that is left unset is found by its usual names."""
-
-    path: str | None = setting(None, "A catalogue of stars to use in place of detection.")
-    ra: str | None = setting(None, "The column of ICRS right ascension, in degrees or sexagesimal hours.")
-    dec: str | None = setting(None, "The column of ICRS declination, in degrees.")
-    x: str | None = setting(None, "The column of pixel positions along a row.")
-    y: str | None = setting(None, "The column of pixel positions along a column.")
-    origin: int | None = setting(None, "The x and y of the first pixel's centre.", choices=(0, 1))
-    ccd: str | None = setting(None, "The column that says which CCD x and y are on: HDU index or EXTNAME.")
-    id: str | None = setting(None, 'The column to carry into the centroid table; "" for none.')
-    encoding: str | None = setting(
-        None, 'The code page of a text catalogue that is not Unicode, as "cp1252".'
-    )
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        for first, second in (("ra", "dec"), ("x", "y")):
-            if (getattr(self, first) is None) != (getattr(self, second) is None):
-                raise ValueError(f"{first} and {second} must be set together")

@@ -9,12 +9,12 @@ from numpy.typing import NDArray
 
 from fpfpipe.errors import InputError, UsageError
 from fpfpipe.inputs.catalogs import columns
+from fpfpipe.inputs.catalogs.settings import CatalogSettings
 from fpfpipe.inputs.catalogs.tables import Table, read_table
 from fpfpipe.inputs.files.access import open_file
 from fpfpipe.inputs.finding.listing import stem_of
 from fpfpipe.inputs.fits.hdus import Hdu, read_hdu, scan
 from fpfpipe.inputs.fits.layout import CcdLayout
-from fpfpipe.inputs.settings import CatalogSettings
 from fpfpipe.inputs.wcs.sky_map import SkyMap
 from fpfpipe.stages.settings import suggest
 

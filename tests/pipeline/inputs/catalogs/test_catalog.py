@@ -9,7 +9,7 @@ from astropy.wcs import WCS
 
 from fpfpipe.errors import InputError, UsageError
 from fpfpipe.inputs.catalogs.catalog import read_catalog
-from fpfpipe.inputs.settings import CatalogSettings
+from fpfpipe.inputs.catalogs.settings import CatalogSettings
 from fpfpipe.inputs.wcs.sky_map import read_wcs
 from tests.pipeline.inputs.samples import STARS, TAN, clean, image, plan, write
 
