@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from fpfpipe.graph.runner import run
     from fpfpipe.stages.centroid.measure import centroid
     from fpfpipe.stages.data.centroids import CentroidFlag
-    from fpfpipe.stages.fourier import recenter
+    from fpfpipe.stages.numerics.fourier import recenter
 
 __version__ = "0.1.0"
 __all__ = [
@@ -34,7 +34,7 @@ _HOMES = {
     "open_centroids": "api.readers",
     "open_psf": "api.readers",
     "open_stamps": "api.readers",
-    "recenter": "stages.fourier",
+    "recenter": "stages.numerics.fourier",
     "run": "graph.runner",
 }
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-SHARED = {"data", "numerics", "fourier", "jit", "settings"}  # what any stage may import
+SHARED = {"data", "numerics", "jit", "settings"}  # what any stage may import
 
 
 def imports(path):
@@ -26,6 +26,11 @@ def test_a_stage_knows_no_other_stage_no_pipeline_and_no_files(part):
             if name[0] == "fpfpipe":
                 assert name[1] == "stages", path
                 assert part == "flow" or name[2] in SHARED | {part}, path
+
+
+def test_numerics_knows_only_how_kernels_are_compiled():
+    for path in (ROOT / "stages" / "numerics").glob("*.py"):
+        assert all(name[2] in {"numerics", "jit"} for name in imports(path) if name[0] == "fpfpipe"), path
 
 
 def test_nothing_imports_the_command_line():

@@ -9,7 +9,7 @@ from astropy.io import fits
 from fpfpipe.export.files import Drafts
 from fpfpipe.export.hdus import Cards, ccd_cards, every_ccd, header, write_extension, write_primary
 from fpfpipe.export.polynomial import Loss, PolynomialPsf, as_polynomial
-from fpfpipe.stages.psf.arrays import Floats
+from fpfpipe.stages.numerics.arrays import Floats
 from fpfpipe.stages.psf.model import PsfModel
 from fpfpipe.store.models import read_model
 from fpfpipe.store.records import SHAPES, CcdRecord, Record

@@ -1,15 +1,14 @@
 """What the extract stage finds on one CCD."""
 
-import dataclasses
 import enum
 from dataclasses import dataclass
-from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fpfpipe.stages.data.ccd import Box
 from fpfpipe.stages.data.sky import SkyFrames, Wcs
+from fpfpipe.stages.numerics.arrays import Columns
 
 
 class Rejection(enum.IntEnum):
@@ -27,7 +26,7 @@ class Rejection(enum.IntEnum):
 
 
 @dataclass(frozen=True)
-class Sources:
+class Sources(Columns):
     """Candidates for PSF stars, as columns of one length."""
 
     number: NDArray[np.int64]  # unique on the CCD; the index into the positions, where those were given
@@ -43,12 +42,6 @@ class Sources:
     @property
     def psf_star(self) -> NDArray[np.bool_]:
         return self.rejection == Rejection.NONE
-
-    def __len__(self) -> int:
-        return len(self.number)
-
-    def __getitem__(self, rows: Any) -> Self:
-        return type(self)(*(getattr(self, field.name)[rows] for field in dataclasses.fields(self)))
 
 
 @dataclass(frozen=True)

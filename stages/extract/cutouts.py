@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 
 from fpfpipe.stages.extract.frame import BAD, OUTSIDE, SATURATED, Frame, cut_squares, nearest_pixel
 from fpfpipe.stages.extract.measure import Candidates
-from fpfpipe.stages.extract.robust import median, scatter
 from fpfpipe.stages.extract.settings import MAX_STAMP_SIZE
 from fpfpipe.stages.jit import kernel
+from fpfpipe.stages.numerics.robust import median, scatter
 
 DEFAULT_SIZE = 32
 FWHM_PER_STAMP = 6.0  # holds 99% of a Moffat profile with β = 3

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fpfpipe.stages.data.ccd import Box, PixelFlag
-from fpfpipe.stages.extract.prefetch import prefetch
 from fpfpipe.stages.jit import inner, kernel
+from fpfpipe.stages.numerics.prefetch import prefetch
 
 # Plain integers, for the kernels.
 BAD = int(PixelFlag.BAD)

@@ -10,7 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from fpfpipe.stages.data.ccd import Box, Ccd
-from fpfpipe.stages.extract.robust import scatter
+from fpfpipe.stages.numerics.robust import scatter
 
 STRIPS = 8  # four to each half of the CCD, since a step between quadrants may cross only one half
 STRIP_WIDTH = 16  # one cache line, where the strips are columns

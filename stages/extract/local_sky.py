@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from fpfpipe.stages.extract.frame import Frame, cut_squares, nearest_pixel
 from fpfpipe.stages.extract.measure import Candidates
-from fpfpipe.stages.extract.robust import median, weighted_median
 from fpfpipe.stages.jit import kernel
+from fpfpipe.stages.numerics.robust import median, weighted_median
 
 BLOCKS = 16  # along each side of a square twice as wide as the stamp
 INNER_RADIUS = 4.5  # in blocks: just beyond the stamp's edge

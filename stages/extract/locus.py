@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from fpfpipe.stages.data.ccd import Box
 from fpfpipe.stages.extract.measure import Candidates
-from fpfpipe.stages.extract.robust import scatter, weighted_median
+from fpfpipe.stages.numerics.robust import scatter, weighted_median
 
 CLEAR_SNR = 50.0  # from here up, a star is told from a galaxy by its size alone
 SIZE_CUT, SHAPE_CUT = 2.8, 3.7  # in standard deviations

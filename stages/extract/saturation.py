@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fpfpipe.stages.extract.measure import FWHM_PER_SIGMA, Candidates
-from fpfpipe.stages.extract.robust import median
+from fpfpipe.stages.numerics.robust import median
 
 MIN_HEIGHT = 100.0  # in units of the noise; lower down, noise makes flat tops of its own
 # After flat-fielding, stars clip at levels that differ by this factor.

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from fpfpipe.stages.data.ccd import Ccd
 from fpfpipe.stages.extract.frame import BAD, Axis, Frame, has_data
 from fpfpipe.stages.extract.layout import Layout, find_layout
-from fpfpipe.stages.extract.robust import median
 from fpfpipe.stages.jit import inner, kernel
+from fpfpipe.stages.numerics.robust import median
 
 CELL = 64  # pixels; several times the widest PSF
 # Rows sampled in each cell. Four give the level to a fifteenth of the noise, and a small CCD affords more.

@@ -23,7 +23,6 @@ from fpfpipe.stages.extract.intruders import mask_intruders
 from fpfpipe.stages.extract.local_sky import local_sky
 from fpfpipe.stages.extract.measure import Candidates, distinct, measure, measure_given
 from fpfpipe.stages.extract.reserve import reserve
-from fpfpipe.stages.extract.robust import median
 from fpfpipe.stages.extract.saturation import find_saturation
 from fpfpipe.stages.extract.selection import (
     Reasons,
@@ -36,6 +35,7 @@ from fpfpipe.stages.extract.selection import (
 from fpfpipe.stages.extract.settings import ExtractSettings
 from fpfpipe.stages.extract.sky import model_sky
 from fpfpipe.stages.extract.template import build_template
+from fpfpipe.stages.numerics.robust import median
 
 MAX_STAMP_PIXELS = 50_000_000  # of one CCD: 48,828 stamps of 32×32
 

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from fpfpipe.stages.extract.cutouts import Cutouts
 from fpfpipe.stages.extract.measure import FWHM_PER_SIGMA
-from fpfpipe.stages.extract.robust import median, scatter
 from fpfpipe.stages.jit import inner, kernel
+from fpfpipe.stages.numerics.robust import median, scatter
 
 MAX_STARS = 64  # the brightest
 MIN_STARS = 8  # with fewer, a median does not remove their neighbours

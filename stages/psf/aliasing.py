@@ -1,12 +1,12 @@
 """Stack undersampled stars on a grid twice as fine as their pixels (Lauer 1999).
 
 Each frequency of a stamp is the sum of four frequencies of the PSF, with phases that depend on where
-the star fell within its pixel. Stars that fell in different places tell the four apart.
+the star fell within its pixel. Stars that fell at different positions tell the four apart.
 """
 
 import numpy as np
 
-from fpfpipe.stages.psf.arrays import Floats
+from fpfpipe.stages.numerics.arrays import Floats
 
 ALIASES = np.array([(0, 0), (0, 1), (1, 0), (1, 1)])  # (y, x), in cycles per pixel
 DAMPING = 1e-4  # keeps the solution tame where a few very bright stars leave it open

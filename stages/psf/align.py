@@ -1,6 +1,6 @@
 """Learn the mean star of a CCD, and match every star to it.
 
-A match places a star's core several times more precisely than its first moment can be measured. So the
+A match locates a star's core several times more precisely than its first moment can be measured. So the
 stars are stacked by their cores, and the noise of their centroids never blurs the model.
 """
 
@@ -8,16 +8,17 @@ import dataclasses
 
 import numpy as np
 
+from fpfpipe.stages.numerics.arrays import Bools, Floats
+from fpfpipe.stages.numerics.gaussian import fit_gaussians
+from fpfpipe.stages.numerics.robust import median
 from fpfpipe.stages.psf.aliasing import stack_undersampled
-from fpfpipe.stages.psf.arrays import Bools, Floats
 from fpfpipe.stages.psf.denoise import denoise_star
 from fpfpipe.stages.psf.interpolators.base import Sites
 from fpfpipe.stages.psf.match import FAINTEST, Match, Stars, Template, match_stars, step_stars
-from fpfpipe.stages.psf.resample import UNDERSAMPLED, grid_axis, refine, render
+from fpfpipe.stages.psf.resample import UNDERSAMPLED, refine, render
 from fpfpipe.stages.psf.selection import candidates
 from fpfpipe.stages.psf.sky import without_common_sky
 
-CORE_STEPS = 3
 MEDIAN_STARS = 25  # the brightest, whose median is the first template
 MEAN_STARS = 100  # the brightest, whose mean is the last; the model is then fitted to all
 ROUNDS = 5  # where aliases or masks leave the mean star and the matches to settle by turns
@@ -28,7 +29,7 @@ UNLIKE = 0.12
 
 
 def align_stars(stars: Stars, fitted: Bools, fwhm: float) -> Match | None:
-    """Match all the stars to the mean of the `fitted` ones, starting from their rough places.
+    """Match all the stars to the mean of the `fitted` ones, starting from their rough positions.
 
     Returns None if those hold no star.
     """
@@ -52,30 +53,20 @@ def align_stars(stars: Stars, fitted: Bools, fwhm: float) -> Match | None:
 
 
 def _find_cores(stars: Stars, fwhm: float) -> tuple[Stars, Floats]:
-    """A first flux, place and signal to noise, from each star's light under a round Gaussian window."""
-    axis = grid_axis(stars.pixels.shape[-1])
+    """A first flux, position and signal to noise, from each star's light under a round Gaussian window."""
+    middle = stars.pixels.shape[-1] // 2
     width = max(fwhm / 2.2, 1)  # a narrower window would be drawn to the middle of a pixel
-    place = np.array([stars.dx, stars.dy])
-    for _ in range(CORE_STEPS):
-        distance = (axis - place[:, :, None]).astype(np.float32)
-        window = np.exp(-0.5 * (distance / width) ** 2)
-        across, down = np.stack([window, window * distance], axis=2)
-        sums = (down @ stars.pixels @ across.swapaxes(1, 2)).astype(float)
-        light = np.maximum(sums[:, 0, 0], 1)
-        place += np.clip(2 * np.array([sums[:, 0, 1], sums[:, 1, 0]]) / light, -width, width)
-    return dataclasses.replace(stars, flux=2 * light, dx=place[0], dy=place[1]), light / (
-        width * np.sqrt(np.pi)
-    )
+    light, x, y, *_ = fit_gaussians(stars.pixels, middle + stars.dx, middle + stars.dy, width, adapt=False)
+    light = np.maximum(light, 1)
+    cores = dataclasses.replace(stars, flux=2 * light, dx=x - middle, dy=y - middle)
+    return cores, light / (width * np.sqrt(np.pi))
 
 
 def _median_star(stars: Stars, fwhm: float) -> Template:
     centred = render(stars.pixels, -stars.dx, -stars.dy, stars.pixels.shape[-1]) / stars.flux[:, None, None]
-    ordered = np.sort(np.where(stars.good, centred, np.inf), axis=0)
-    count = stars.good.sum(axis=0)
-    middle = np.take_along_axis(ordered, np.array([count - 1, count]) // 2, axis=0)
-    median = np.where(count > 0, middle.mean(axis=0), 0)
+    stack = np.nan_to_num(median(np.where(stars.good, centred, np.nan), axis=0))
     oversampling = 2 if fwhm < UNDERSAMPLED else 1
-    return Template(refine(median, oversampling), fwhm, oversampling)
+    return Template(refine(stack, oversampling), fwhm, oversampling)
 
 
 def _mean_star(match: Match) -> tuple[Stars, Template]:
@@ -85,10 +76,7 @@ def _mean_star(match: Match) -> tuple[Stars, Template]:
     share = weight / weight.sum()
     variance = share**2 @ stars.flux**-2
     if fine == 1:
-        shape, change = (
-            stars.shape,
-            np.tensordot(share, match.remainders[match.found], 1),
-        )
+        shape, change = stars.shape, np.tensordot(share, match.remainders[match.found], 1)
     else:
         # A star's own size and shear would take up the aliases, so it gets those of its part of the CCD.
         shape = _smoothed_shapes(stars, weight)
@@ -109,5 +97,5 @@ def _smoothed_shapes(stars: Stars, weight: Floats) -> Floats:
 def _unlikeness(match: Match) -> float:
     """The typical bright star's remainder, beyond its sky noise, as a share of the template."""
     remainders, flux = match.remainders[:MEDIAN_STARS], match.stars.flux[:MEDIAN_STARS]
-    excess = np.median(np.sum(remainders**2, axis=(1, 2)) - remainders[0].size / flux**2)
+    excess = median(np.sum(remainders**2, axis=(1, 2)) - remainders[0].size / flux**2)
     return float(np.sqrt(max(excess, 0) / np.sum(match.template.light**2)))

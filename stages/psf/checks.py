@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fpfpipe.stages.psf.arrays import Bools, Floats
+from fpfpipe.stages.numerics.arrays import Bools, Floats
 from fpfpipe.stages.psf.model import PsfModel
 from fpfpipe.stages.psf.moments import size_and_shape
 from fpfpipe.stages.psf.shapes import Shapes
@@ -12,7 +12,7 @@ TOLERATED_MISS = 0.05  # in dT/T or in e: several times a survey's usual scatter
 SIGNIFICANT_MISS = 3.0  # σ of the star's own noise
 FEWEST_RESERVED = 3  # fewer could be doubles by chance
 
-GRID = 5  # places along each side of the CCD, corners included
+GRID = 5  # positions along each side of the CCD, corners included
 SIZE_RANGE = 2.5  # in T, either way from the median
 MOST_ELLIPTICITY = 0.4  # away from the median
 DEEPEST_HOLE = 0.1  # of the peak

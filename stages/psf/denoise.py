@@ -11,7 +11,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from fpfpipe.stages.psf.arrays import Floats
+from fpfpipe.stages.numerics.arrays import Floats
 from fpfpipe.stages.psf.moffat import nearest_moffat
 
 SIGNIFICANCE = 4.0  # σ by which an octave's local power must exceed that of noise
@@ -37,7 +37,7 @@ class _Octaves(NamedTuple):
 
 @dataclass(frozen=True)
 class Noise:
-    """The power of the noise in each octave, at each place in the image."""
+    """The power of the noise in each octave, at each position in the image."""
 
     power: Floats  # (octave, m, m)
     examples: float  # how many images it was measured on
@@ -56,7 +56,7 @@ class Noise:
 
 
 def denoise(images: Floats, noise: Noise) -> Floats:
-    """Filter images, (k, m, m), that have their structure in the same places and octaves."""
+    """Filter images, (k, m, m), that have their structure in the same positions and octaves."""
     octaves = _octaves(images.shape[-1])
     details = octaves.split(images)
     power = octaves.local_mean(np.mean(details**2, axis=1))

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from fpfpipe.stages.psf.arrays import Floats
+from fpfpipe.stages.numerics.arrays import Floats
 from fpfpipe.stages.psf.interpolators.base import Interpolator
 from fpfpipe.stages.psf.settings import INTERPOLATORS
 
@@ -38,7 +38,7 @@ class Expansion:
     layers: tuple[Layer, ...]
 
     def at(self, u: Floats, v: Floats, dtype: type = np.float64) -> Floats:
-        """The arrays at n places, (n, ...), with u and v running from −1 to 1 over the CCD."""
+        """The arrays at n positions, (n, ...), with u and v running from −1 to 1 over the CCD."""
         amplitudes = np.hstack([np.ones((len(u), 1)), *(layer.amplitudes(u, v) for layer in self.layers)])
         components = np.concatenate([self.mean[None], *(layer.components for layer in self.layers)])
         return np.tensordot(amplitudes.astype(dtype), components.astype(dtype), 1)

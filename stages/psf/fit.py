@@ -1,6 +1,6 @@
 """Fit the PSF: `match_ccd` takes step 1 on each CCD, and `interpolate_ccds` the rest on any group of them.
 
-1. Match each star to the mean star, for its core's place, its size and its shear (`align`, `match`).
+1. Match each star to the mean star, for its core's position, its size and its shear (`align`, `match`).
 2. Clip the stars that the others contradict, and weigh the rest (`sample`).
 3. Interpolate their size, their shear and what is left of their pixels over the CCD, and likewise the step
    from each core to its given centroid, which becomes the model's origin (`parts`).
@@ -17,12 +17,13 @@ from numpy.typing import NDArray
 from fpfpipe.stages.data.ccd import Box
 from fpfpipe.stages.data.centroids import Centroids
 from fpfpipe.stages.data.stamps import Stamps
+from fpfpipe.stages.numerics.arrays import Bools, Floats
+from fpfpipe.stages.numerics.polynomial import scaled_positions
 from fpfpipe.stages.psf.align import align_stars
-from fpfpipe.stages.psf.arrays import Bools, Floats
 from fpfpipe.stages.psf.checks import fails_reserved, starlike_everywhere
 from fpfpipe.stages.psf.interpolators.base import Sites
 from fpfpipe.stages.psf.match import Match, Stars
-from fpfpipe.stages.psf.model import PsfFlag, PsfModel, scaled_positions
+from fpfpipe.stages.psf.model import PsfFlag, PsfModel
 from fpfpipe.stages.psf.parts import fit_image, fit_origin, fit_power
 from fpfpipe.stages.psf.sample import Sample, choose_sample
 from fpfpipe.stages.psf.settings import PsfSettings
@@ -80,15 +81,14 @@ def match_ccd(stamps: Stamps, centroids: Centroids) -> MatchedCcd:
         return MatchedCcd(stamps.bounds, None, "every PSF star is reserved or has a flagged centroid")
 
     rough = [stamps.stars.x - stamps.x0, stamps.stars.y - stamps.y0]
-    places = (
-        np.where(centroids.usable, [centroids.x, centroids.y], rough).T[rows] - stamps.image.shape[-1] // 2
-    )
+    centres = np.where(centroids.usable, [centroids.x, centroids.y], rough).T[rows]
+    offsets = centres - stamps.image.shape[-1] // 2
     fwhm = float(np.median(stamps.stars.fwhm[rows][fitted]))
-    match = align_stars(_in_noise_units(stamps, rows, places), fitted, fwhm)
+    match = align_stars(_in_noise_units(stamps, rows, offsets), fitted, fwhm)
     if match is None:
         return MatchedCcd(stamps.bounds, None, "no star stands above the noise")
     variance = np.nan_to_num(centroids.x_err[rows] ** 2 + centroids.y_err[rows] ** 2) / 2
-    return MatchedCcd(stamps.bounds, MatchedStars(match, rows, reserved, fitted, places, variance))
+    return MatchedCcd(stamps.bounds, MatchedStars(match, rows, reserved, fitted, offsets, variance))
 
 
 def interpolate_ccds(ccds: Sequence[MatchedCcd], settings: PsfSettings) -> list[PsfFit]:
@@ -132,8 +132,8 @@ def _no_model(why: str) -> PsfFit:
     return PsfFit(None, Shapes.empty(), (f"no PSF model: {why}",))
 
 
-def _in_noise_units(stamps: Stamps, rows: NDArray[np.intp], places: Floats) -> Stars:
-    """The stars, freed of the pixels' unit, at their given places."""
+def _in_noise_units(stamps: Stamps, rows: NDArray[np.intp], offsets: Floats) -> Stars:
+    """The stars, freed of the pixels' unit, at their given offsets from the middle of each stamp."""
     good = np.ascontiguousarray(stamps.mask[rows] == 0)
     pixels = np.ascontiguousarray(stamps.image[rows], np.float32)
     pixels *= good
@@ -142,5 +142,5 @@ def _in_noise_units(stamps: Stamps, rows: NDArray[np.intp], places: Floats) -> S
     pixels /= sigma[:, None, None]
     photon = 1 / (stamps.gain * sigma.astype(float)) if stamps.gain > 0 else np.zeros(len(rows))
     u, v = scaled_positions(stamps.stars.x[rows], stamps.stars.y[rows], stamps.bounds)
-    dx, dy = places.T
+    dx, dy = offsets.T
     return Stars(pixels, good, photon, u, v, np.ones(len(rows)), dx, dy, np.zeros((len(rows), 3)))

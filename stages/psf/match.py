@@ -1,20 +1,19 @@
-"""Match stars to a template: each one's flux, place, size and shear, and what is left over."""
+"""Match stars to a template: each one's flux, position, size and shear, and what is left over."""
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any, Self
 
 import numpy as np
 
-from fpfpipe.stages.psf.arrays import Bools, Floats
+from fpfpipe.stages.numerics.arrays import Bools, Columns, Floats
 from fpfpipe.stages.psf.resample import coarsen, grid_axis, render, slope_weights
 
-# All stars share one map of pixel weights, or a bright star's size and place would mean something else than a
-# faint one's. It is that of a star whose photons have this many times the sky's variance at its peak: the
-# bright stars, which count most, gain a tenth in precision, and the faint lose little.
+# All stars share one map of pixel weights, or a bright star's size and position would mean something else
+# than a faint one's. It is that of a star whose photons have this many times the sky's variance at its peak:
+# the bright stars, which count most, gain a tenth in precision, and the faint lose little.
 PEAK_NOISE = 4.0
 HOT_PIXEL = 6.0  # σ above twice the star's own light: a cosmic ray or a neighbour that no mask covers
-LARGEST_STEP = 0.5  # in flux and shape, and in FWHM for the place: beyond it a linear step means nothing
+LARGEST_STEP = 0.5  # in flux and shape, and in FWHM for the position: beyond it a linear step means nothing
 FAINTEST = 6.0  # signal to noise; noise alone can pass for a fainter star
 MOST_MASKED = 0.5  # of a star's signal
 MODE_REACH = 3.5  # FWHM; farther out, a slope times a distance is mostly noise
@@ -24,7 +23,7 @@ ALIASED_SHARE = 0.2  # of a step, that an undersampled star's aliases may get wr
 
 
 @dataclass(frozen=True)
-class Stars:
+class Stars(Columns):
     """Stamps in units of their sky noise, and how a template matches each."""
 
     pixels: Floats  # (n, size, size); 0 where masked
@@ -36,9 +35,6 @@ class Stars:
     dx: Floats  # where the template's origin falls, from pixel (size // 2, size // 2)
     dy: Floats
     shape: Floats  # (n, 3): log size, g1 and g2 against the template, to first order
-
-    def __getitem__(self, rows: Any) -> Self:
-        return type(self)(*(getattr(self, field.name)[rows] for field in dataclasses.fields(self)))
 
     def variance(self, light: Floats, tolerance: float, rows: Bools) -> Floats:
         """Of each pixel of some of the stars, scaled to unit flux, given such a star's light: (size, size).
@@ -75,7 +71,7 @@ class Template:
         return 1 - good.reshape(len(good), -1) @ (power / power.sum())
 
     def without_modes(self, changes: Floats) -> Floats:
-        """Changes to the image, (k, m, m), less what a match would take for flux, place or shape."""
+        """Changes to the image, (k, m, m), less what a match would take for flux, position or shape."""
         amounts = coarsen(changes, self.oversampling).reshape(len(changes), -1) @ self.projector.T
         return changes - np.tensordot(amounts, self.modes, 1)
 
@@ -145,7 +141,7 @@ def step_stars(stars: Stars, template: Template) -> tuple[Match, Bools]:
     found = (np.abs(np.hstack([wanted, moved.shape])) < LARGEST_STEP).all(axis=1)
     found &= (moved.flux * np.linalg.norm(template.light) > FAINTEST) & (masked < MOST_MASKED)
 
-    # The match is linear in all but the place, so only a move, a mask or aliasing spoils a step.
+    # The match is linear in all but the position, so only a move, a mask or aliasing spoils a step.
     spoilt = np.hypot(step[:, 1], step[:, 2]) + 2 * masked + ALIASED_SHARE * (template.oversampling > 1)
     unsettled = spoilt * np.abs(step).max(axis=1) > SETTLED * np.sqrt(template.shape_variance(moved))
     return Match(template, moved, remainders.reshape(n, size, size), found), unsettled

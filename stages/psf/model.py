@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fpfpipe.stages.data.ccd import Box
-from fpfpipe.stages.psf.arrays import Floats
+from fpfpipe.stages.numerics.arrays import Floats
+from fpfpipe.stages.numerics.polynomial import scaled_positions
 from fpfpipe.stages.psf.expansion import Expansion
 from fpfpipe.stages.psf.interpolators.polynomial import Polynomial
 from fpfpipe.stages.psf.resample import grid_axis, render
@@ -71,7 +72,7 @@ class PsfModel:
         return stamps.reshape(*shape, size, size)
 
     def galsim(self, x: float, y: float) -> "galsim.GSObject":
-        """The PSF at one place, with unit flux, its centroid at the origin, and pixels as its unit of length.
+        """The PSF at (x, y), with unit flux, its centroid at the origin, and pixels as its unit of length.
 
         The pixel response is included, so draw it with `scale=1, method="no_pixel"`.
         """
@@ -168,7 +169,7 @@ class PsfModel:
         )
 
     def _images(self, x: Floats, y: Floats) -> tuple[Floats, Floats]:
-        """The PSF on the model's grid at n places, and where on it the centroid is: (2, n).
+        """The PSF on the model's grid at n positions, and where on it the centroid is: (2, n).
 
         A first moment rests on the faint wings, where the model is mostly noise, while the centroids were
         measured for just that. So a tilt too slight to see makes the first moment agree with them.
@@ -181,13 +182,6 @@ class PsfModel:
         moments = np.array([images.sum(axis=1) @ axis, images.sum(axis=2) @ axis])
         images += np.tensordot((origins * images.sum(axis=(1, 2)) - moments).T, [tilt, tilt.T], 1)
         return images, origins
-
-
-def scaled_positions(x: Floats, y: Floats, extent: Box) -> tuple[Floats, Floats]:
-    """(u, v), which run from −1 to 1 between the outer edges of the CCD."""
-    u = 2 * (x + 0.5 - extent.x0) / (extent.x1 - extent.x0) - 1
-    v = 2 * (y + 0.5 - extent.y0) / (extent.y1 - extent.y0) - 1
-    return np.clip(u, -1, 1), np.clip(v, -1, 1)
 
 
 def _positions(x: ArrayLike, y: ArrayLike, size: int) -> tuple[Floats, Floats, tuple[int, ...]]:

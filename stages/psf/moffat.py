@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fpfpipe.stages.psf.arrays import Floats
+from fpfpipe.stages.numerics.arrays import Floats
 from fpfpipe.stages.psf.resample import grid_axis
 
 MOST_STEPS = 10

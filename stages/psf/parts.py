@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fpfpipe.stages.psf.arrays import Floats
+from fpfpipe.stages.numerics.arrays import Floats
 from fpfpipe.stages.psf.bases.deviations import Basis, Deviations
 from fpfpipe.stages.psf.denoise import denoise_star
 from fpfpipe.stages.psf.expansion import Expansion, Layer
@@ -32,7 +32,7 @@ def fit_image(match: Match, sample: Sample, basis: str, among: Sequence[Interpol
     deviations = Deviations(without_own_sky(remainders, good), sites, stars.shape[used])
     layers = _fit_layers(deviations, basis, among)
 
-    # Bright stars say far more of the wings than of the core, where their own photons are the noise.
+    # Bright stars constrain the wings far better than the core, where their own photons are the noise.
     weight = good / stars.variance(template.light, 2 * sample.scatter, used)
     total = weight.sum(axis=0).astype(float)
     remainders -= Expansion(np.zeros_like(total), layers).at(sites.u, sites.v, np.float32)

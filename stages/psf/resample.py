@@ -9,7 +9,7 @@ import functools
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from fpfpipe.stages.psf.arrays import Floats
+from fpfpipe.stages.numerics.arrays import Floats
 
 UNDERSAMPLED = 3.0  # FWHM in pixels, below which a Moffat's aliases pass 0.1% of its peak
 

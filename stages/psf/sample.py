@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fpfpipe.stages.psf.arrays import Bools, Floats
+from fpfpipe.stages.numerics import robust
+from fpfpipe.stages.numerics.arrays import Bools, Floats
 from fpfpipe.stages.psf.bases.deviations import Deviations
 from fpfpipe.stages.psf.interpolators.base import Interpolator, Sites
 from fpfpipe.stages.psf.match import Match
@@ -95,7 +96,7 @@ def _clip_once(sample: Sample, values: Floats, among: Callable[[Sites], Sequence
     noise = 1 / sample.everywhere.weight[sample.used]
     scatter = _likeliest_scatter(squares, noise)
     chi2 = squares / (noise[:, None] + scatter**2)
-    understated = max(np.median(chi2) / 0.455, 1)  # 0.455 is the median χ² of one degree of freedom
+    understated = max(robust.median(chi2.ravel()) / 0.455, 1)  # the median χ² of one degree of freedom
     return sample.without(_worst(chi2.max(axis=1), CLIP**2 * understated), scatter)
 
 
@@ -105,8 +106,8 @@ def _clip_misfits(match: Match, sample: Sample) -> Sample:
         if sample.used.sum() < FEWEST_TO_CLIP:
             break
         chi2 = _misfit(match, sample)
-        median = float(np.median(chi2))
-        limit = max(MISFIT * median, median + CLIP * 1.4826 * float(np.median(np.abs(chi2 - median))))
+        typical = robust.median(chi2)
+        limit = max(MISFIT * typical, typical + CLIP * robust.scatter(chi2 - typical))
         worst = _worst(chi2, limit)
         sample = sample.without(worst, sample.scatter)
         if np.all(chi2[~worst] <= limit):

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from fpfpipe.stages.psf.arrays import Floats
+from fpfpipe.stages.numerics.arrays import Floats
 from fpfpipe.stages.psf.expansion import Layer
 from fpfpipe.stages.psf.interpolators.base import Interpolator, Sites
 from fpfpipe.stages.psf.interpolators.polynomial import Polynomial

@@ -1,4 +1,4 @@
-"""The size and shape of each star beside those of the model at its place."""
+"""The size and shape of each star beside those of the model at its position."""
 
 import dataclasses
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fpfpipe.stages.jit import kernel
-from fpfpipe.stages.psf.arrays import Bools, Floats
+from fpfpipe.stages.numerics.arrays import Bools, Floats
 from fpfpipe.stages.psf.expansion import Expansion
 from fpfpipe.stages.psf.match import Match
 from fpfpipe.stages.psf.moments import size_and_shape
@@ -50,7 +50,7 @@ class Comparison:
 
 
 def compare(match: Match, image: Expansion) -> Comparison:
-    """Draw the model at the place of each star's match, and fit its flux."""
+    """Draw the model at the position of each star's match, and fit its flux."""
     stars, size = match.stars, len(match.template.light)
     models = image.at(stars.u, stars.v, np.float32)
     models = render(models, stars.dx, stars.dy, size, match.template.oversampling)

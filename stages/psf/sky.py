@@ -4,9 +4,9 @@ import dataclasses
 
 import numpy as np
 
-from fpfpipe.stages.psf.arrays import Bools, Floats
+from fpfpipe.stages.numerics.arrays import Bools, Floats, stamp_radii
+from fpfpipe.stages.numerics.robust import median
 from fpfpipe.stages.psf.match import Stars
-from fpfpipe.stages.psf.resample import grid_axis
 
 SKY_RADIUS = 0.4  # of a stamp's width
 FEWEST_STARS = 20  # to tell the sky from the wings
@@ -17,9 +17,9 @@ def without_common_sky(stars: Stars, fitted: Bools) -> Stars:
     """Take out the level that the stamps share. A star's wings grow with its flux, and the sky does not."""
     flux = stars.flux[fitted]
     level = _outer_level(stars.pixels, stars.good)[fitted]
-    faint, bright = flux <= np.median(flux), flux >= np.quantile(flux, 0.75)
-    faint_flux, bright_flux = np.median(flux[faint]), np.median(flux[bright])
-    faint_level, bright_level = np.median(level[faint]), np.median(level[bright])
+    faint, bright = flux <= median(flux), flux >= np.quantile(flux, 0.75)
+    faint_flux, bright_flux = median(flux, faint), median(flux, bright)
+    faint_level, bright_level = median(level, faint), median(level, bright)
     if len(flux) >= FEWEST_STARS and bright_flux > CONTRAST * faint_flux:
         wing = np.maximum((bright_level - faint_level) / (bright_flux - faint_flux), 0)
         sky = faint_level - wing * faint_flux
@@ -35,6 +35,6 @@ def without_own_sky(remainders: Floats, good: Bools) -> Floats:
 
 def _outer_level(stamps: Floats, good: Bools) -> Floats:
     """The mean of each stamp's good outer pixels. The others must be 0."""
-    axis = grid_axis(good.shape[-1])
-    outer = (np.hypot(axis, axis[:, None]) > SKY_RADIUS * len(axis)).astype(np.float32)
+    size = good.shape[-1]
+    outer = (stamp_radii(size) > SKY_RADIUS * size).astype(np.float32)
     return np.tensordot(stamps, outer, 2) / np.maximum(np.tensordot(good, outer, 2), 1)

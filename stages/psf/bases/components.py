@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fpfpipe.stages.psf.arrays import Floats
+from fpfpipe.stages.numerics.arrays import Floats
 from fpfpipe.stages.psf.bases.deviations import Deviations
 from fpfpipe.stages.psf.denoise import Noise, denoise
 from fpfpipe.stages.psf.expansion import Layer

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fpfpipe.stages.psf.arrays import Floats
+from fpfpipe.stages.numerics.arrays import Floats
 from fpfpipe.stages.psf.expansion import Layer
 from fpfpipe.stages.psf.interpolators.base import Interpolator, Sites
 from fpfpipe.stages.psf.interpolators.polynomial import STARS_PER_TERM, Polynomial

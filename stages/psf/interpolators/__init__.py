@@ -1,1 +1,1 @@
-"""Ways to carry a quantity from the stars to any place on the CCD. `base.py` has the interface."""
+"""Ways to carry a quantity from the stars to any position on the CCD. `base.py` has the interface."""

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from fpfpipe.stages.psf.arrays import Floats
+from fpfpipe.stages.numerics.arrays import Floats
 
 # Ridge penalties, as shares of the largest eigenvalue: from "a constant" down to "plain least squares".
 RIDGES = 10.0 ** np.array([4, *np.arange(0.4, -7, -0.6)])
@@ -114,5 +114,5 @@ class Regression(Interpolator):
 
 
 def squared_distances(u: Floats, v: Floats, knots: Floats, aspect: float) -> Floats:
-    """From n places to m knots, which are (m, 2), in units that give the CCD an area of 4."""
+    """From n positions to m knots, which are (m, 2), in units that give the CCD an area of 4."""
     return np.subtract.outer(u, knots[:, 0]) ** 2 / aspect + np.subtract.outer(v, knots[:, 1]) ** 2 * aspect

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from fpfpipe.stages.psf.arrays import Floats
+from fpfpipe.stages.numerics.arrays import Floats
 from fpfpipe.stages.psf.interpolators.base import Regression, Sites
 
 CELLS = (1, 2, 3, 5, 7, 10)  # along a side of a square CCD

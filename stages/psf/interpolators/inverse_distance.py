@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from fpfpipe.stages.psf.arrays import Floats
+from fpfpipe.stages.numerics.arrays import Floats
 from fpfpipe.stages.psf.interpolators.base import (
     Interpolator,
     Sites,

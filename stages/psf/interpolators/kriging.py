@@ -9,7 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from fpfpipe.stages.psf.arrays import Floats
+from fpfpipe.stages.numerics.arrays import Floats
 from fpfpipe.stages.psf.interpolators.base import Regression, Sites
 from fpfpipe.stages.psf.interpolators.polynomial import Polynomial
 

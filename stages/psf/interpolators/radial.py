@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from fpfpipe.stages.psf.arrays import Floats
+from fpfpipe.stages.numerics.arrays import Floats
 from fpfpipe.stages.psf.interpolators.base import Regression, Sites, squared_distances
 
 WIDTHS = (1.2, 0.6, 0.3, 0.15)  # in units that give the CCD an area of 4

@@ -5,10 +5,11 @@ import pytest
 from scipy import ndimage, optimize, stats
 
 from fpfpipe.stages.data.ccd import Ccd, PixelFlag
-from fpfpipe.stages.extract import detect, intruders, local_sky, robust, sky
+from fpfpipe.stages.extract import detect, intruders, local_sky, sky
 from fpfpipe.stages.extract.cutouts import cut_stamps
 from fpfpipe.stages.extract.measure import FWHM_PER_SIGMA, distinct, measure
 from fpfpipe.stages.extract.template import build_template, cubic_taps
+from fpfpipe.stages.numerics import robust
 from tests.stages.extract.exposures import Exposure, moffat
 
 SHAPE = 300, 260

@@ -17,7 +17,7 @@ from fpfpipe.stages.data.centroids import CentroidFlag
 from fpfpipe.stages.data.stamps import Rejection
 from fpfpipe.stages.psf.settings import BASES, INTERPOLATORS, PsfSettings
 from tests.stages.psf.truth import (
-    PLACES,
+    POSITIONS,
     SIGMA,
     Truth,
     fit,
@@ -96,7 +96,7 @@ def test_the_unit_of_the_pixels_does_not_matter(unit):
     stamps, centroids = observe(TAILED)
     scaled = replace(stamps, image=stamps.image * np.float32(unit), gain=stamps.gain / unit)
     scaled = with_stars(scaled, sigma=stamps.stars.sigma * np.float32(unit))
-    drawn = [fit(each, centroids).model.draw(*PLACES.T) for each in (stamps, scaled)]
+    drawn = [fit(each, centroids).model.draw(*POSITIONS.T) for each in (stamps, scaled)]
     np.testing.assert_allclose(*drawn, atol=1e-6)  # float32's rounding, for a peak of 0.06
 
 
@@ -135,7 +135,7 @@ def test_stars_left_out_do_not_touch_the_model():
     changed = replace(stamps, image=np.where(left_out, stamps.image.swapaxes(1, 2) * 3, stamps.image))
     first, second = fit(stamps, centroids), fit(changed, centroids)
     # Sums in float32 round differently with the number of stars that take a second step.
-    np.testing.assert_allclose(first.model.draw(*PLACES.T), second.model.draw(*PLACES.T), atol=1e-7)
+    np.testing.assert_allclose(first.model.draw(*POSITIONS.T), second.model.draw(*POSITIONS.T), atol=1e-7)
     assert list(first.shapes.row[:2]) == [1, 2]
     assert list(first.shapes.used[:4]) == [False, True, True, False]
 
@@ -151,7 +151,7 @@ def test_masked_pixels_have_no_weight():
         ).model
         for junk in (0, 1e7)
     ]
-    np.testing.assert_array_equal(*(model.draw(*PLACES.T) for model in models))
+    np.testing.assert_array_equal(*(model.draw(*POSITIONS.T) for model in models))
     assert abs(shape_errors(models[0], PLAIN)[0].mean()) < 0.002
     assert pixel_error(models[0], PLAIN) < 0.008
 
@@ -224,4 +224,4 @@ def test_spoilt_stamps_give_a_finite_model_or_none(n, seed, fwhm, sigma, masked,
     mask = rng.random(image.shape) < masked * rng.integers(0, 2, (n, 1, 1))
     stamps = with_stars(stamps, fwhm=np.full(n, fwhm, np.float32), sigma=np.full(n, sigma, np.float32))
     result = fit(replace(stamps, image=image, mask=np.uint8(mask)), centroids, interpolator=interpolator)
-    assert result.notes if result.model is None else np.isfinite(result.model.draw(*PLACES.T)).all()
+    assert result.notes if result.model is None else np.isfinite(result.model.draw(*POSITIONS.T)).all()

@@ -9,7 +9,7 @@ import pytest
 from fpfpipe.stages.psf.expansion import Expansion
 from fpfpipe.stages.psf.model import PsfModel
 from fpfpipe.stages.psf.settings import INTERPOLATORS
-from tests.stages.psf.truth import PLACES, Truth, fit, observe, true_stamps
+from tests.stages.psf.truth import POSITIONS, Truth, fit, observe, true_stamps
 
 TAILED = Truth(tail=0.2)
 
@@ -25,12 +25,12 @@ def power_of(stamps):
 
 @pytest.mark.parametrize("size", [31, 32, 33, 64])
 def test_a_stamp_has_unit_flux_and_its_first_moment_at_the_place(model, size):
-    stamps = model.draw(*PLACES.T, size)
+    stamps = model.draw(*POSITIONS.T, size)
     np.testing.assert_allclose(stamps.sum(axis=(1, 2)), 1, atol=1e-12)
     axis = np.arange(size) - size // 2
     moments = np.transpose([stamps.sum(axis=1) @ axis, stamps.sum(axis=2) @ axis])
     # The stamp cuts the wings unevenly, and aliasing moves an undersampled star's moment.
-    np.testing.assert_allclose(moments, PLACES - np.rint(PLACES), atol=0.005)
+    np.testing.assert_allclose(moments, POSITIONS - np.rint(POSITIONS), atol=0.005)
 
 
 @pytest.mark.parametrize("size", [1, 5, 8])
@@ -68,7 +68,7 @@ def test_galsim_draws_the_same(model):
 @pytest.mark.parametrize("size", [32, 33, 48])
 @pytest.mark.parametrize("settings", [{}, {"target": "power"}, {"target": "power", "basis": "pixels"}])
 def test_the_power_spectrum_is_the_true_one(settings, size):
-    power = fit(*observe(TAILED), **settings).model.power_spectrum(*PLACES.T, size)
+    power = fit(*observe(TAILED), **settings).model.power_spectrum(*POSITIONS.T, size)
     true = power_of(true_stamps(TAILED, size))
     # Twice the error in pixels, since it is a square. A constant spectrum is off by 0.06.
     assert np.linalg.norm(power - true) < 0.02 * np.linalg.norm(true)
@@ -87,8 +87,10 @@ def test_a_packed_model_draws_the_same(interpolator):
     stored = {name: np.array(array, order="C") for name, array in arrays.items()}
     twin = PsfModel.unpack(json.loads(json.dumps(description, allow_nan=False)), stored)
     assert twin.describe() == model.describe()
-    np.testing.assert_allclose(twin.draw(*PLACES.T), model.draw(*PLACES.T), atol=1e-15)
-    np.testing.assert_allclose(twin.power_spectrum(*PLACES.T), model.power_spectrum(*PLACES.T), atol=1e-14)
+    np.testing.assert_allclose(twin.draw(*POSITIONS.T), model.draw(*POSITIONS.T), atol=1e-15)
+    np.testing.assert_allclose(
+        twin.power_spectrum(*POSITIONS.T), model.power_spectrum(*POSITIONS.T), atol=1e-14
+    )
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from fpfpipe.stages.psf.settings import PsfSettings
 
 CCD = Box(0, 1000, 0, 1500)
 SIGMA, GAIN = 20.0, 2.0
-PLACES = np.random.default_rng(7).uniform((20, 20), (980, 1480), (20, 2))  # where models are judged
+POSITIONS = np.random.default_rng(7).uniform((20, 20), (980, 1480), (20, 2))  # where models are judged
 
 
 @dataclass(frozen=True)
@@ -75,18 +75,18 @@ def galsim_shapes(stamps, fwhm=3.5):
 
 @functools.cache
 def true_stamps(truth, size=32):
-    return np.array([truth.draw(x, y, size) for x, y in PLACES])
+    return np.array([truth.draw(x, y, size) for x, y in POSITIONS])
 
 
 def pixel_error(model, truth, size=32):
-    """The rms over PLACES of sqrt(Σ (model − truth)² / Σ truth²)."""
+    """The rms over POSITIONS of sqrt(Σ (model − truth)² / Σ truth²)."""
     true = true_stamps(truth, size)
-    return np.linalg.norm(model.draw(*PLACES.T, size) - true) / np.linalg.norm(true)
+    return np.linalg.norm(model.draw(*POSITIONS.T, size) - true) / np.linalg.norm(true)
 
 
 def shape_errors(model, truth):
-    """dT/T and de1, de2 at PLACES: (3, n)."""
-    (t, *e), (true_t, *true_e) = galsim_shapes(model.draw(*PLACES.T)), galsim_shapes(true_stamps(truth))
+    """dT/T and de1, de2 at POSITIONS: (3, n)."""
+    (t, *e), (true_t, *true_e) = galsim_shapes(model.draw(*POSITIONS.T)), galsim_shapes(true_stamps(truth))
     return np.array([t / true_t - 1, *np.subtract(e, true_e)])
 
 

@@ -2,7 +2,7 @@ import galsim
 import numpy as np
 import pytest
 
-from fpfpipe.stages.fourier import recenter
+from fpfpipe.stages.numerics.fourier import recenter
 
 
 def star(shape, x, y):

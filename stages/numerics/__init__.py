@@ -1,0 +1,1 @@
+"""The numerical steps that more than one stage takes. Nothing here knows of a stage."""

@@ -1,0 +1,36 @@
+"""Names for array types, and tables made of arrays."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.floating[Any]]  # stacks of stamps are float32, for speed; everything stored is float64
+Singles = NDArray[np.float32]
+Doubles = NDArray[np.float64]
+Bools = NDArray[np.bool_]
+
+
+@dataclass(frozen=True)
+class Columns:
+    """A dataclass whose fields are arrays with one row for each star."""
+
+    def __len__(self) -> int:
+        return len(getattr(self, dataclasses.fields(self)[0].name))
+
+    def __getitem__(self, rows: Any) -> Self:
+        return type(self)(*(getattr(self, field.name)[rows] for field in dataclasses.fields(self)))
+
+
+def read_only(array: NDArray[Any]) -> NDArray[Any]:
+    """Writable or not, a kernel then sees one type and is compiled once."""
+    view = np.ascontiguousarray(array).view()
+    view.flags.writeable = False
+    return view
+
+
+def stamp_radii(size: int) -> Doubles:
+    """Each pixel's distance from pixel (size // 2, size // 2)."""
+    return np.hypot(*(np.indices((size, size)) - size // 2))
