@@ -104,7 +104,7 @@ def test_the_daskjobs_containers_run_a_field_from_s3_to_s3(image, unprivileged, 
         download(s3, "survey", "field.fpf", tmp_path)
     assert_same_results(tmp_path, small_field.store)
     assert not any(Path(image["PYTHONPATH"]).rglob("__pycache__"))
-    assert any(Path(image["HOME"]).rglob("*.nbi")), "the kernels were not cached"
+    assert any(Path(image["HOME"]).rglob("*.kernel")), "the kernels were not cached"
 
 
 def test_the_images_own_commands_run(image, unprivileged):
