@@ -15,6 +15,7 @@ from fpfpipe.clusters.nanny import Nanny
 from fpfpipe.clusters.scheduler import LOOPBACK, dask_settings, run_scheduler
 from fpfpipe.clusters.watch import Watch, open_client
 from fpfpipe.errors import FpfpipeError
+from fpfpipe.kernels.compile import compiling
 
 # Bytes to allow for each worker: its idle size and four CCDs of 4k × 4k in float32, with room to spare.
 WORKER_MEMORY = 2**30
@@ -42,6 +43,7 @@ def local_cluster(
     """Run a scheduler in this process, and `workers` processes or, if `in_process`, threads."""
     share = usable_memory() // workers if memory_limit is None else memory_limit
     with ExitStack() as stack:
+        stack.enter_context(compiling())
         scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="fpfpipe-"))
         settings = dask_settings(dashboard) | SETTINGS | {"temporary-directory": scratch}
         stack.enter_context(dask.config.set(settings))

@@ -17,14 +17,11 @@ from pathlib import Path
 
 import dask.config
 
+from fpfpipe.process.tuning import ONE_THREAD
+
 log = logging.getLogger("fpfpipe")
 
 PROGRAM = Path(__file__).with_name("worker.py")
-
-# Each worker has one core. These must be set before the libraries load.
-ONE_THREAD = dict.fromkeys(
-    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
-)
 
 
 class Nanny(threading.Thread):

@@ -55,7 +55,7 @@ def demo(store: str | None) -> int:
     log.info("Simulating stars, galaxies, cosmic rays and a varying coma: %s", image)
     truths = _write_image(image)
 
-    log.info("Running every stage. The first run after an install also compiles the kernels")
+    log.info("Running every stage")
     status = fpfpipe.run(image, store)
     print(status)
     if status.failed:

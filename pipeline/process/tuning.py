@@ -11,6 +11,11 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 KEEP_FREE_BYTES = 32 * 2**20
 OWN_MAPPING_BYTES = 16 * 2**20  # a CCD is larger, and goes back when it is freed
 
+# Each worker has one core. These must be set before the libraries load.
+ONE_THREAD = dict.fromkeys(
+    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
+)
+
 
 def tune_process() -> None:
     # Collections during imports and at exit find nothing, and take a third of a small run. A higher

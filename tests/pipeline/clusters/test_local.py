@@ -14,6 +14,7 @@ import pytest
 
 from fpfpipe.clusters import local, nanny
 from fpfpipe.errors import FpfpipeError
+from fpfpipe.kernels.compile import compiling
 from tests.pipeline.clusters.options import connect_with
 from tests.processes import PATIENCE, is_alive, wait_until
 
@@ -32,6 +33,14 @@ try:
 except KeyboardInterrupt:
     sys.exit(130)
 """
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _compiled():
+    """A first run has more children than its workers."""
+    with compiling():
+        pass
+
 
 both_kinds = pytest.mark.parametrize("in_process", [False, True], ids=["processes", "threads"])
 

@@ -1,0 +1,89 @@
+"""A program that compiles the kernels, by taking small simulated images through the flow on every core.
+
+A kernel's types are known only when it is called, so the exercises enter the flow at different places. Each
+kernel is compiled by the first process that needs it.
+"""
+
+import gc
+import multiprocessing
+import os
+import sys
+import tempfile
+import threading
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import NoReturn
+
+import numpy as np
+from dask.system import CPU_COUNT
+
+from fpfpipe.config import Config
+from fpfpipe.demo.simulated import write_exposure
+from fpfpipe.inputs.finding.listing import ExposureFiles
+from fpfpipe.inputs.fits.layout import plan_ccds
+from fpfpipe.inputs.fits.pixels import read_ccd
+from fpfpipe.inputs.wcs.sky_map import read_wcs
+from fpfpipe.stages.centroid.measure import centroid
+from fpfpipe.stages.centroid.settings import METHODS
+from fpfpipe.stages.flow import measure_ccd
+from fpfpipe.stages.simulate.ccd import Kind, Scene
+from fpfpipe.stages.simulate.field import PsfField
+
+SCENE = Scene(PsfField((400, 400), fwhm=3.5), stars=40, galaxies=8, star_snr=(60, 600))
+
+
+def measure_image(rice: bool, catalog: bool = False) -> None:
+    config = Config()
+    with tempfile.TemporaryDirectory(prefix="fpfpipe-") as folder:
+        path = Path(folder, "exercise.fits")
+        [truth] = write_exposure(path, SCENE, rice=rice).values()
+        [layout] = plan_ccds(ExposureFiles(str(path)), config.input)
+        ccd, wcs = read_ccd(layout), read_wcs(layout)
+    positions = np.column_stack([truth.x, truth.y])[truth.kind == Kind.STAR] if catalog else None
+    measure_ccd(ccd, config.extract, config.centroid, config.psf, wcs, positions)
+
+
+def centre_stamps(method: str, masked: bool = False) -> None:
+    stamps = 1e4 * SCENE.field.draw(np.arange(20.0), np.arange(20.0))
+    stamps += np.random.default_rng(0).normal(size=stamps.shape)
+    if masked:
+        stamps[:, stamps.shape[1] // 2 + 2, stamps.shape[2] // 2] = np.nan
+    centroid(stamps.astype(np.float32), method)
+
+
+# In an order that keeps two processes from waiting for each other, and gives more of them work.
+EXERCISES: list[Callable[[], None]] = [
+    partial(measure_image, rice=True),
+    partial(centre_stamps, "fpf3"),
+    *(partial(centre_stamps, method, masked=True) for method in METHODS),
+    partial(measure_image, rice=False, catalog=True),
+    partial(measure_image, rice=False),
+]
+
+
+def main(receipt: Path) -> NoReturn:
+    """Do the exercises, and then make the file `receipt`."""
+    gc.disable()  # the compiler makes millions of objects, and these processes are short-lived
+    # Forked processes need not import everything again, but only on Linux is that safe.
+    context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+    with ProcessPoolExecutor(min(CPU_COUNT, len(EXERCISES)), context) as pool:
+        futures = [pool.submit(exercise) for exercise in EXERCISES]
+        threading.Thread(target=_end_with_parent, daemon=True).start()
+        for future in futures:
+            future.result()
+    receipt.touch()
+    os._exit(0)
+
+
+def _end_with_parent() -> NoReturn:
+    # Standard input is a pipe, which closes however the parent ends.
+    os.read(sys.stdin.fileno(), 1)
+    for child in multiprocessing.active_children():
+        child.kill()
+    os._exit(1)
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))
