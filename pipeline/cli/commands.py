@@ -103,6 +103,9 @@ def _parser() -> argparse.ArgumentParser:
     validate.add_argument("-o", "--output", metavar="FOLDER", help="where to write the table and the figures")
     validate.add_argument("--stars", metavar="STORE", help="build the CFHT-like set from this store's stars")
 
+    add(_compile).add_argument(
+        "folder", metavar="FOLDER", nargs="?", help="for FPFPIPE_KERNELS to name (default: the usual cache)"
+    )
     add(_config)
     return parser
 
@@ -130,13 +133,31 @@ def _add_run_options(run: argparse.ArgumentParser) -> None:
     where.add_argument(
         "--cluster", metavar="FILE.toml", help="start a cluster on a batch system or Kubernetes"
     )
+    run.add_argument(
+        "--dashboard",
+        metavar="PORT",
+        nargs="?",
+        type=int,
+        const=True,
+        default=argparse.SUPPRESS,
+        help="serve Dask's dashboard at this port of 127.0.0.1 (default: 8787)",
+    )
+    run.add_argument(
+        "--memory-limit",
+        metavar="SIZE",
+        default=argparse.SUPPRESS,
+        help="for each local worker, such as 4GB, or 0 for none (default: they share the machine's memory)",
+    )
 
 
 def _demo(store: str | None) -> int:
     """Simulate a small field, run every stage, and say how near the truth it came."""
-    from fpfpipe.demo.run import demo
+    from fpfpipe.kernels.compile import compiling
 
-    return demo(store)
+    with compiling():  # first, so that it runs beside the imports and the simulation
+        from fpfpipe.demo.run import demo
+
+        return demo(store)
 
 
 def _run(**options: Any) -> int:
@@ -180,6 +201,13 @@ def _validate(output: str | None, stars: str | None) -> None:
     from fpfpipe.validate.paper import validate
 
     validate(output, stars)
+
+
+def _compile(folder: str | None) -> None:
+    """Compile the kernels for this machine's CPU, so that no run or worker has to."""
+    from fpfpipe.kernels.compile import compile_into
+
+    print(f"The kernels are in {printable(str(compile_into(folder)))}")
 
 
 def _config() -> None:
