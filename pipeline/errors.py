@@ -13,5 +13,9 @@ class InputError(FpfpipeError):
     """A FITS file or one of its CCDs cannot be used: it gets a failure record and the run goes on."""
 
 
+class NoImage(InputError):
+    """A sound FITS file that holds no image, such as a catalogue."""
+
+
 class StoreError(FpfpipeError):
     """The store is missing, foreign, damaged, in use, or of a later format."""

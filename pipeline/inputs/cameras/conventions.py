@@ -38,6 +38,23 @@ def _known() -> dict[str, Any]:
     return tomllib.loads(Path(__file__).with_name("cameras.toml").read_text(encoding="utf-8"))
 
 
+def applies(entry: Mapping[str, Any], cards: Mapping[str, Any], **extra: Any) -> bool:
+    """Whether all the cards of one of an entry's `when` tables match, and none of its `unless` tables."""
+
+    def matches(key: str, pattern: str) -> bool:
+        value = extra.get(key, cards.get(key))
+        return value is not None and re.match(pattern, str(value), re.I) is not None
+
+    def any_of(tables: list[dict[str, str]]) -> bool:
+        return any(all(matches(*card) for card in table.items()) for table in tables)
+
+    return any_of(entry["when"]) and not any_of(entry.get("unless", []))
+
+
+def visit_rules() -> list[dict[str, Any]]:
+    return _known()["visit"]
+
+
 def side_rules(settings: InputSettings) -> list[SideRule]:
     """The rules for stems in lower case, those that take precedence first."""
     own = {"mask": settings.mask_tag, settings.weight_kind or "inverse_variance": settings.weight_tag}
@@ -63,16 +80,10 @@ def conventions(
     file: str, cards: Mapping[str, Any], mask: Mapping[str, Any], settings: InputSettings
 ) -> InputSettings:
     """The settings, with what they leave unset filled in from a CCD's file name, header and mask header."""
-    extra = {"FILE": file, "MASK": mask.get("EXTNAME")}
-
-    def matches(key: str, pattern: str) -> bool:
-        value = extra.get(key, cards.get(key))
-        return value is not None and re.match(pattern, str(value), re.I) is not None
-
     found: dict[str, Any] = {}
     for camera in _known()["camera"]:
-        if any(all(matches(*card) for card in wanted.items()) for wanted in camera["when"]):
-            found |= {key: value for key, value in camera.items() if key not in ("name", "when")}
+        if applies(camera, cards, FILE=file, MASK=mask.get("EXTNAME")):
+            found |= {key: value for key, value in camera.items() if key not in ("name", "when", "source")}
 
     numbers = {key.removeprefix("MP_"): mask[key] for key in mask if key.startswith("MP_")}
     if bits := {name: 1 << bit for name, bit in numbers.items() if type(bit) is int and 0 <= bit < 63}:

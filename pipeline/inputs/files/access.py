@@ -4,6 +4,7 @@ import bz2
 import contextlib
 import functools
 import gzip
+import io
 import os
 import stat
 import tempfile
@@ -39,6 +40,10 @@ def open_file(path: str) -> Iterator[File]:
             raise
         except Exception as error:  # each file system and codec has errors of its own
             raise InputError(f"{redact(path)}: {cause(error)}") from None
+
+
+def in_memory(content: bytes) -> File:
+    return _Local(io.BytesIO(content), len(content))
 
 
 def _open_local(path: str, stack: contextlib.ExitStack) -> File:

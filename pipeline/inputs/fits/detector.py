@@ -1,5 +1,7 @@
-"""What a header says of its detector: the lit area, the amplifiers, the gain and the saturation level."""
+"""What a header says of its detector: the lit area, the amplifiers, the gain, the saturation, the date."""
 
+import contextlib
+import datetime
 import itertools
 import math
 import re
@@ -13,6 +15,9 @@ from fpfpipe.stages.data.ccd import Box
 _SECTION = re.compile(r"\[?(\d+):(\d+),(\d+):(\d+)\]?")
 _ELECTRONS = re.compile(r"(ELECTRONS?|E-?)(?P<rate> ?(/ ?S(EC|ECOND)?|S\^?-1))?")
 _PER_SECOND = re.compile(r"(ADU|DN|COUNTS?|CT) ?/ ?S(EC|ECOND)?")
+_MJD_KEYS = ("MJD-AVG", "EXPMID", "MJD-OBS", "MJD-BEG", "EXPSTART", "OBSMJD", "MJD-STR", "MJDATE")
+_MJD_ZERO = datetime.datetime(1858, 11, 17, tzinfo=datetime.UTC)
+_MJD_OF_2100 = 88069  # a value beyond it is a Julian date, or no date
 
 
 class Placement(NamedTuple):
@@ -98,6 +103,23 @@ def gain(header: Header, camera: InputSettings) -> float:
 def saturation(header: Header, camera: InputSettings) -> float:
     """The lowest level stated, since one amplifier may saturate before the others."""
     return min(_positive(header, camera.saturation_keys))
+
+
+def mjd(header: Header) -> float | None:
+    """The middle or the start of the exposure, in whatever time scale: it serves for proper motions."""
+    for key in _MJD_KEYS:
+        if 0 < (value := header.number(key)) < _MJD_OF_2100:
+            return value
+    for key in ("DATE-AVG", "DATE-OBS", "DATE-BEG"):
+        text = re.sub(r"^(\d\d)/(\d\d)/(\d\d)$", r"19\3-\2-\1", header.text(key))  # the form until 1999
+        if "T" not in text and header.text("TIME-OBS"):
+            text += f"T{header.text('TIME-OBS')}"
+        for spelling in (text, text[:10]):
+            with contextlib.suppress(ValueError):
+                date = datetime.datetime.fromisoformat(spelling)
+                return (date.replace(tzinfo=date.tzinfo or datetime.UTC) - _MJD_ZERO).total_seconds() / 86400
+    # Last, because some cameras mean by it the time at which the file was written.
+    return header.number("MJD") if 0 < header.number("MJD") < _MJD_OF_2100 else None
 
 
 def _positive(header: Header, keys: Sequence[str] | None) -> list[float]:

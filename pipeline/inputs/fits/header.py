@@ -18,8 +18,9 @@ class Header(Mapping[str, Any]):
     A value is parsed when it is asked for: headers hold hundreds of cards, of which a few dozen matter.
     """
 
-    def __init__(self, fields: dict[str, str]) -> None:
+    def __init__(self, fields: dict[str, str], source: str = "") -> None:
         self._fields = fields
+        self.source = source  # the cards as they were written; "" if they come from two headers
 
     @classmethod
     def parse(cls, text: str) -> "Header":
@@ -30,7 +31,7 @@ class Header(Mapping[str, Any]):
                 key, equals, field = card.partition("=")
                 if equals:
                     fields.setdefault(key.upper().removeprefix("HIERARCH ").strip(), field)
-        return cls(fields)
+        return cls(fields, text)
 
     def __getitem__(self, key: str) -> Any:
         field = self._fields[key].replace("\0", " ")

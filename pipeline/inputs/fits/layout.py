@@ -4,7 +4,7 @@ import dataclasses
 import math
 from dataclasses import dataclass, field
 
-from fpfpipe.errors import InputError
+from fpfpipe.errors import InputError, NoImage
 from fpfpipe.inputs.cameras.conventions import conventions, read_hdu_name
 from fpfpipe.inputs.files.urls import redact, split
 from fpfpipe.inputs.finding.listing import ExposureFiles
@@ -48,6 +48,7 @@ class CcdLayout:
     gain: float = math.nan
     saturation: float = math.nan
     placement: Placement | None = None  # in the image that its WCS cards describe; None if that is unknown
+    mjd: float | None = None  # when it was exposed
 
     @property
     def label(self) -> str:
@@ -62,10 +63,8 @@ def plan_ccds(files: ExposureFiles, settings: InputSettings) -> list[CcdLayout]:
     """
     path = files.image
     hdus = scan_file(path)
-    first = next((hdu for hdu in hdus if hdu.axes), hdus[0])
-    candidates = classify(hdus, _camera(path, first, hdus[0], None, settings))
+    candidates = find_images(path, hdus, settings)
     ccds = [hdu for hdu, kind in candidates if kind == "image"]
-    _check_is_image(path, hdus[0], candidates, settings)
 
     masks = find_planes(files, ccds, candidates, ("mask",), settings)
     weights = find_planes(files, ccds, candidates, WEIGHT_KINDS, settings)
@@ -82,6 +81,22 @@ def plan_ccds(files: ExposureFiles, settings: InputSettings) -> list[CcdLayout]:
     return [dataclasses.replace(layouts[0], notes=notes), *layouts[1:]]
 
 
+def find_images(path: str, hdus: list[Hdu], settings: InputSettings) -> list[Candidate]:
+    """What each image HDU of a file holds. Raises InputError if none is a CCD."""
+    first = next((hdu for hdu in hdus if hdu.axes), hdus[0])
+    candidates = classify(hdus, _camera(path, first, hdus[0], None, settings))
+    if not candidates:
+        # Images may have followed where the file is damaged.
+        damage = [f"{label(path, hdu.index)}: {hdu.problem}" for hdu in hdus if hdu.problem]
+        if damage:
+            raise InputError(damage[0])
+        # A lone empty header is what is left of a download that broke off.
+        error = NoImage if any(hdu.data_size or hdu.is_table for hdu in hdus) else InputError
+        raise error(f"{redact(path)}: no image in it, only tables, vectors or empty HDUs")
+    _check_is_image(path, hdus[0], candidates, settings)
+    return candidates
+
+
 def _camera(path: str, hdu: Hdu, primary: Hdu, mask: Hdu | None, settings: InputSettings) -> InputSettings:
     header = hdu.header.inheriting(primary.header)
     return conventions(split(path)[1], header, mask.header if mask else {}, settings)
@@ -93,8 +108,6 @@ def _check_is_image(path: str, primary: Hdu, candidates: list[Candidate], settin
         reason = f"a mask or weight (PRODTYPE = {product.lower()}), not an image"
     elif any(kind == "image" for _, kind in candidates):
         return
-    elif not candidates:
-        reason = "no image in it, only tables, vectors or empty HDUs"
     elif settings.ccd_hdus:
         reason = f"no image HDU matches ccd_hdus = {list(settings.ccd_hdus)}"
     else:
@@ -141,6 +154,7 @@ def _describe(
         amplifiers=detector.lit_areas(header, shape, camera),
         gain=detector.gain(header, camera),
         saturation=detector.saturation(header, camera),
+        mjd=detector.mjd(hdu.header.inheriting(primary.header)),
     )
 
 

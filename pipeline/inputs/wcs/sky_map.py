@@ -2,23 +2,21 @@
 
 import math
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fpfpipe.errors import InputError
-from fpfpipe.inputs.files.access import open_file
 from fpfpipe.inputs.fits.detector import Placement
-from fpfpipe.inputs.fits.hdus import full_header, read_hdu
 from fpfpipe.inputs.fits.header import Header
 from fpfpipe.inputs.fits.layout import CcdLayout
+from fpfpipe.inputs.wcs.solution import Solution, has_lookup_tables, read_solution
 from fpfpipe.inputs.wcs.tangent import Floats, Tangent, Transform, is_tpv, linear_matrix, project, required
-from fpfpipe.inputs.wcs.wcslib import has_lookup_tables, read_projection
+from fpfpipe.inputs.wcs.wcslib import read_projection
 
 _CELESTIAL = re.compile(r"(RA|DEC)(-|$)|[GES]L(ON|AT)")
 _NOT_ON_SKY = re.compile(r"|LINEAR|PIXELS?|[XY]")
-_FRAME_CARDS = ("RADESYS", "RADECSYS", "EQUINOX", "EPOCH")
 # The pole and origin of FK5 (J2000) in ICRS, as small angles about x, y and z (USNO Circular 179).
 _FK5_TO_ICRS = np.radians(np.array([-19.9, -9.1, 22.9]) / 3.6e6)
 # No camera has pixels larger or smaller than these, in degrees.
@@ -33,6 +31,7 @@ class SkyMap:
     placement: Placement
     projection: Transform
     to_icrs: Transform | None
+    solution: Solution  # what those two were made from
 
     def to_sky(self, x: ArrayLike, y: ArrayLike) -> tuple[Floats, Floats]:
         """Right ascension and declination; NaN where x or y is."""
@@ -84,7 +83,8 @@ class SkyMap:
         """The map as a program sees it that does not know SIP; None if that makes no difference."""
         if not (isinstance(self.projection, Tangent) and self.projection.sip):
             return None
-        return replace(self, projection=replace(self.projection, sip=None))
+        plain = Solution(self.solution.cards.replace("-SIP", "    "))
+        return make_map(plain, self.shape, self.placement)
 
     def pixel_widths(self) -> Floats:
         """The largest and the smallest width of the central pixel, in degrees."""
@@ -99,27 +99,23 @@ def read_wcs(layout: CcdLayout) -> SkyMap | None:
     """The CCD's WCS, or None if it has none. Raises InputError for a broken one."""
     if layout.placement is None:
         return None
-    with open_file(layout.path) as file:
-        hdu = read_hdu(file, layout.hdu, layout.offset)
-        primary = read_hdu(file, 0, 0) if layout.hdu else hdu
-        # A complete WCS must not be mixed with the matrix or the distortion of the primary header's.
-        is_complete = all(key in hdu.header for key in ("CTYPE1", "CRPIX1", "CRVAL1"))
-        header = (
-            hdu.header.inheriting(primary.header, _FRAME_CARDS) if is_complete else full_header(hdu, primary)
-        )
-        if all(_NOT_ON_SKY.fullmatch(header.text(key)) for key in ("CTYPE1", "CTYPE2")):
-            return None
-        try:
-            _check_cards(header)
-            if _is_plain_tangent(header):
-                projection: Transform = Tangent.read(header)
-            else:
-                projection = read_projection(file, [hdu] if is_complete else [hdu, primary], header)
-            sky = SkyMap(layout.shape, layout.placement, projection, _frame(header))
-            _check_map(sky)
-        except (ValueError, KeyError, MemoryError) as error:  # astropy raises MemoryError for a bad matrix
-            reason = str(error).strip().splitlines()[-1].rstrip(".")
-            raise InputError(f"{layout.label}: the WCS is broken: {reason}") from None
+    solution = read_solution(layout)
+    if all(_NOT_ON_SKY.fullmatch(solution.header.text(key)) for key in ("CTYPE1", "CTYPE2")):
+        return None
+    try:
+        return make_map(solution, layout.shape, layout.placement)
+    except (ValueError, KeyError, MemoryError) as error:  # astropy raises MemoryError for a bad matrix
+        reason = str(error).strip().splitlines()[-1].rstrip(".")
+        raise InputError(f"{layout.label}: the WCS is broken: {reason}") from None
+
+
+def make_map(solution: Solution, shape: tuple[int, int], placement: Placement) -> SkyMap:
+    """Raises ValueError, or whatever astropy does, for a broken solution."""
+    header = solution.header
+    _check_cards(header)
+    projection = Tangent.read(header) if _is_plain_tangent(header) else read_projection(solution)
+    sky = SkyMap(shape, placement, projection, _frame(header), solution)
+    _check_map(sky)
     return sky
 
 

@@ -1,42 +1,27 @@
 """The projections that `tangent` does not know, and HST's distortion tables, through astropy.wcs."""
 
 import math
-import re
 import threading
 import warnings
 from typing import Any
 
-from fpfpipe.inputs.files.access import File
-from fpfpipe.inputs.fits.hdus import Hdu, scan
-from fpfpipe.inputs.fits.header import CARD, Header
+from fpfpipe.inputs.fits.header import Header
+from fpfpipe.inputs.wcs.solution import FRAME_CARDS, Solution
 from fpfpipe.inputs.wcs.tangent import Floats, Transform, is_tpv
 
-_WCS_CARD = re.compile(
-    r"(C(TYPE|UNIT|RPIX|RVAL|DELT|ROTA|PDIS|PERR)[12]|(CD|PC)[12]_[12]|PC00[12]00[12]|PV[12]_\d+|L(ON|AT)POLE"
-    r"|[AB]_(ORDER|\d+_\d+)|WAT[012]_\d+|D2IM\w+|DP[12]|AXISCORR) *="
-)
 # wcslib keeps scratch space in its structures, and the warning filters are global.
 _lock = threading.Lock()
 
 
-def has_lookup_tables(header: Header) -> bool:
-    return any(key in header for key in ("CPDIS1", "CPDIS2", "D2IMDIS1", "D2IMDIS2"))
-
-
-def read_projection(file: File, sources: list[Hdu], header: Header) -> Transform:
-    """From 0-based pixels to degrees in the header's own frame. `header` joins those of the `sources`."""
+def read_projection(solution: Solution) -> Transform:
+    """From 0-based pixels to degrees in the header's own frame."""
     from astropy.io import fits
     from astropy.wcs import WCS
 
     with _lock, warnings.catch_warnings(action="ignore"):
-        cards = fits.Header()
-        for hdu in reversed(sources):
-            cards.extend(fits.Header.fromstring(_wcs_cards(file, hdu)), update=True)
-        _mend(cards, header)
-        tables = fits.HDUList([fits.PrimaryHDU()])
-        for hdu in scan(file) if has_lookup_tables(header) else ():
-            if hdu.header.text("EXTNAME") in ("WCSDVARR", "D2IMARR"):
-                tables.append(fits.ImageHDU.fromstring(file.read(hdu.offset, hdu.end - hdu.offset)))
+        cards = fits.Header.fromstring(solution.cards)
+        _mend(cards, solution.header)
+        tables = fits.HDUList([fits.PrimaryHDU(), *map(fits.ImageHDU.fromstring, solution.tables)])
         wcs = WCS(cards, tables)
         wcs.wcs.set()
 
@@ -48,19 +33,12 @@ def read_projection(file: File, sources: list[Hdu], header: Header) -> Transform
     return projection
 
 
-def _wcs_cards(file: File, hdu: Hdu) -> str:
-    """The cards of the first two axes, as written. wcslib would stumble over any other that is faulty."""
-    text = file.read(hdu.offset, hdu.data_offset - hdu.offset).decode("ascii", "replace")
-    cards = (text[at : at + CARD].replace("\ufffd", "?") for at in range(0, len(text), CARD))
-    return "".join(filter(_WCS_CARD.match, cards))
-
-
 def _mend(cards: Any, header: Header) -> None:
     """Make wcslib read SIP, TPV and quoted numbers as `tangent` does."""
     projection = header.text("CTYPE1")[5:]
     unused = ("PV",) if projection == "TAN-SIP" else () if projection.endswith("-SIP") else ("A_", "B_")
     for key in list(cards):
-        if key.startswith(unused):
+        if key.startswith(unused) or key in FRAME_CARDS:
             del cards[key]
         elif isinstance(header.get(key), str) and not math.isnan(header.number(key)):
             cards[key] = header.number(key)
