@@ -10,7 +10,8 @@ from fpfpipe.stages.extract.frame import BAD, OUTSIDE, SATURATED, Frame, cut_squ
 from fpfpipe.stages.extract.measure import Candidates
 from fpfpipe.stages.extract.settings import MAX_STAMP_SIZE
 from fpfpipe.stages.jit import kernel
-from fpfpipe.stages.numerics.robust import median, scatter
+from fpfpipe.stages.numerics.arrays import Bools, Doubles, Singles, stamp_radii
+from fpfpipe.stages.numerics.robust import MEDIAN_ERROR, median, scatter
 
 DEFAULT_SIZE = 32
 FWHM_PER_STAMP = 6.0  # holds 99% of a Moffat profile with β = 3
@@ -25,7 +26,7 @@ class Cutouts:
     """Stamps in the making: the steps that follow add to the masks."""
 
     stars: Candidates
-    image: NDArray[np.float32]
+    image: Singles
     mask: NDArray[np.uint8]
     x0: NDArray[np.int64]
     y0: NDArray[np.int64]
@@ -35,7 +36,7 @@ class Cutouts:
         return self.image.shape[-1]
 
     @property
-    def offsets(self) -> NDArray[np.float64]:
+    def offsets(self) -> Doubles:
         """Each star's x and y from pixel (size // 2, size // 2)."""
         return np.column_stack([self.stars.x - self.x0, self.stars.y - self.y0]) - self.size // 2
 
@@ -46,9 +47,7 @@ def stamp_size(fwhm: float) -> int:
     return min(max(wanted, DEFAULT_SIZE), MAX_STAMP_SIZE)
 
 
-def cut_stamps(
-    frame: Frame, stars: Candidates, size: int, planes: NDArray[np.float64], saturation: float
-) -> Cutouts:
+def cut_stamps(frame: Frame, stars: Candidates, size: int, planes: Doubles, saturation: float) -> Cutouts:
     """`planes` is the local sky."""
     x0, y0 = nearest_pixel(stars.x) - size // 2, nearest_pixel(stars.y) - size // 2
     limits = np.column_stack([-COLD * stars.sigma, saturation - frame.sky_at(stars.x, stars.y)])
@@ -63,12 +62,12 @@ def cut_stamps(
 
 @kernel()
 def _level_and_mark(
-    images: NDArray[np.float32],
+    images: Singles,
     masks: NDArray[np.uint8],
-    u: NDArray[np.float32],
-    v: NDArray[np.float32],
-    planes: NDArray[np.float32],
-    limits: NDArray[np.float32],
+    u: Singles,
+    v: Singles,
+    planes: Singles,
+    limits: Singles,
 ) -> None:
     """Take each stamp's plane off its pixels with data, and mask the ones beyond its limits."""
     for k in range(len(images)):
@@ -81,27 +80,27 @@ def _level_and_mark(
             image[i] = value
 
 
-def remove_pedestal(cutouts: Cutouts, psf_star: NDArray[np.bool_], profile: NDArray[np.float32]) -> None:
+def remove_pedestal(cutouts: Cutouts, psf_star: Bools, profile: Singles) -> None:
     """Bring the unmasked sky of the stamps to 0, where the faintest stars show that it is not.
 
     In a crowd the ring of the local sky holds faint sources that a stamp's mask takes out.
     """
     stars, rows = cutouts.stars, cutouts.stars.brightest(psf_star)
     rows = rows[len(rows) // 2 :][-PEDESTAL_STARS:]
-    rim = np.hypot(*(np.indices(profile.shape) - cutouts.size // 2)) > cutouts.size / 3
+    rim = stamp_radii(cutouts.size) > cutouts.size / 3
     good = (cutouts.mask[rows] == 0) & rim
     excess = cutouts.image[rows] - stars.flux[rows, None, None] * profile
     levels = (
         np.sum(excess, axis=(1, 2), where=good) / np.maximum(good.sum(axis=(1, 2)), 1) / stars.sigma[rows]
     )
     level = median(levels)
-    error = 1.25 * scatter(levels - level) / math.sqrt(max(len(rows), 1))  # 1.25 for a median
+    error = MEDIAN_ERROR * scatter(levels - level) / math.sqrt(max(len(rows), 1))
     if len(rows) >= MIN_PEDESTAL_STARS and abs(level) > PEDESTAL_SIGNIFICANCE * error:
         pedestal = (level * stars.sigma).astype(np.float32)[:, None, None]
         np.subtract(cutouts.image, pedestal, out=cutouts.image, where=cutouts.image != 0)  # 0 is no data
 
 
-def apply_variance(cutouts: Cutouts, variance: NDArray[np.float32]) -> Cutouts:
+def apply_variance(cutouts: Cutouts, variance: Singles) -> Cutouts:
     """Mask the pixels that the variance plane calls noisy, and take each star's noise from it.
 
     The plane resolves what the mesh cannot, such as the seams of a stack, and the mesh gives it its scale.

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from fpfpipe.stages.data.ccd import Box
 from fpfpipe.stages.extract.frame import Frame, cut_light
 from fpfpipe.stages.jit import inner, kernel
+from fpfpipe.stages.numerics.arrays import Doubles, Singles
 
 FILTER_NOISE = 12.0  # the filter's response to unit white noise: 2 from the sum, √6 from each smoothing
 # A peak must also stand above the pixels REACH sums away, or every ripple on a bright halo would be one.
@@ -19,7 +20,7 @@ RING = 8  # smoothed rows kept; a power of two above 2 × REACH
 MAX_SOURCES = 100_000
 
 
-def detect(frame: Frame, min_snr: float) -> tuple[NDArray[np.float64], NDArray[np.float64], int]:
+def detect(frame: Frame, min_snr: float) -> tuple[Doubles, Doubles, int]:
     """The x and y of the highest MAX_SOURCES peaks, to about a pixel, and the number found."""
     x0, x1, y0, y1 = frame.bounds
     nx, ny = (x1 - x0) // 2, (y1 - y0) // 2
@@ -39,10 +40,10 @@ def detect(frame: Frame, min_snr: float) -> tuple[NDArray[np.float64], NDArray[n
 @kernel()
 def _find_peaks(
     frame: Frame,
-    noise: NDArray[np.float32],
+    noise: Singles,
     threshold: np.float32,
     scratch: tuple[NDArray, ...],
-    peaks: NDArray[np.float32],
+    peaks: Singles,
 ) -> int:
     """Fill `peaks` with each one's column and row among the sums and its significance, and count them."""
     pair, flags, rows, high, any_high = scratch  # the last two share their memory: a byte for each sum
@@ -69,11 +70,11 @@ def _find_peaks(
 
 @inner
 def _smooth_row(
-    pair: NDArray[np.float32],
-    summed: NDArray[np.float32],
-    across: NDArray[np.float32],
+    pair: Singles,
+    summed: Singles,
+    across: Singles,
     j: int,
-    out: NDArray[np.float32],
+    out: Singles,
 ) -> None:
     """Take in the j-th pair of rows, and give out smoothed row j - 1."""
     lower, upper = pair[0], pair[1]
@@ -87,7 +88,7 @@ def _smooth_row(
 
 
 @inner
-def _is_peak(smooth: NDArray[np.float32], row: int, i: int, prominence: float) -> bool:
+def _is_peak(smooth: Singles, row: int, i: int, prominence: float) -> bool:
     value = smooth[row % RING, i]
     for k in range(9):
         other = smooth[(row + k // 3 - 1) % RING, i + k % 3 - 1]

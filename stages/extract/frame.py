@@ -10,7 +10,9 @@ from numpy.typing import NDArray
 
 from fpfpipe.stages.data.ccd import Box, PixelFlag
 from fpfpipe.stages.jit import inner, kernel
+from fpfpipe.stages.numerics.arrays import Floats, Singles
 from fpfpipe.stages.numerics.prefetch import prefetch
+from fpfpipe.stages.numerics.robust import median
 
 # Plain integers, for the kernels.
 BAD = int(PixelFlag.BAD)
@@ -28,7 +30,7 @@ class Axis(NamedTuple):
 
     first: NDArray[np.int64]
     second: NDArray[np.int64]
-    weight: NDArray[np.float32]  # outside 0 to 1 beyond the outermost nodes
+    weight: Singles  # outside 0 to 1 beyond the outermost nodes
 
     @property
     def nearest(self) -> NDArray[np.int64]:
@@ -38,48 +40,46 @@ class Axis(NamedTuple):
 class Frame(NamedTuple):
     """A tuple, so that kernels can take it."""
 
-    pixels: NDArray[np.float32]
+    pixels: Singles
     mask: NDArray[np.uint8]  # PixelFlag bits; of size 0 when the CCD has none
     bounds: Box
     blank: np.float32  # a value that stands for no data, as NaN does
     ceiling: np.float32  # so does any value larger than this, of either sign
     mosaic: bool
-    sky_rows: NDArray[np.float32]  # (2, mesh rows, nx): the mesh spread along x, for even and for odd y
+    sky_rows: Singles  # (2, mesh rows, nx): the mesh spread along x, for even and for odd y
     y_axis: Axis
-    noise: NDArray[np.float32]  # (mesh rows, mesh columns)
+    noise: Singles  # (mesh rows, mesh columns)
     noise_row: NDArray[np.int64]  # the cell of each y
     noise_column: NDArray[np.int64]  # the cell of each x
 
-    def sky_at(self, x: NDArray[np.floating], y: NDArray[np.floating]) -> NDArray[np.float32]:
+    def sky_at(self, x: Floats, y: Floats) -> Singles:
         column, row = self._lit_pixel(x, y)
         first, second, weight = self.y_axis.first[row], self.y_axis.second[row], self.y_axis.weight[row]
         low, high = self.sky_rows[row & 1, first, column], self.sky_rows[row & 1, second, column]
         return low + weight * (high - low)
 
-    def noise_at(self, x: NDArray[np.floating], y: NDArray[np.floating]) -> NDArray[np.float32]:
+    def noise_at(self, x: Floats, y: Floats) -> Singles:
         column, row = self._lit_pixel(x, y)
         return self.noise[self.noise_row[row], self.noise_column[column]]
 
     def typical_sky(self) -> tuple[float, float]:
         """The median level and the median noise."""
         some_columns = slice(self.bounds.x0, self.bounds.x1, 33)  # an odd step, for both colours of a mosaic
-        return float(np.median(self.sky_rows[:, :, some_columns])), float(np.median(self.noise))
+        return float(median(self.sky_rows[:, :, some_columns].ravel())), float(median(self.noise.ravel()))
 
-    def _lit_pixel(
-        self, x: NDArray[np.floating], y: NDArray[np.floating]
-    ) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    def _lit_pixel(self, x: Floats, y: Floats) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
         """The column and row of the nearest one."""
         x0, x1, y0, y1 = self.bounds
         return nearest_pixel(x).clip(x0, x1 - 1), nearest_pixel(y).clip(y0, y1 - 1)
 
 
-def nearest_pixel(coordinate: NDArray[np.floating]) -> NDArray[np.int64]:
+def nearest_pixel(coordinate: Floats) -> NDArray[np.int64]:
     return np.floor(coordinate + 0.5).astype(np.int64)
 
 
 def cut_squares(
     frame: Frame, x0: NDArray[np.int64], y0: NDArray[np.int64], size: int
-) -> tuple[NDArray[np.float32], NDArray[np.uint8]]:
+) -> tuple[Singles, NDArray[np.uint8]]:
     """The images and masks, (n, size, size), of the squares that start at these pixels."""
     images, masks = np.empty((len(x0), size, size), np.float32), np.empty((len(x0), size, size), np.uint8)
     _cut_each(frame, x0, y0, images, masks)
@@ -91,7 +91,7 @@ def _cut_each(
     frame: Frame,
     x0: NDArray[np.int64],
     y0: NDArray[np.int64],
-    images: NDArray[np.float32],
+    images: Singles,
     masks: NDArray[np.uint8],
 ) -> None:
     size = images.shape[1]
@@ -100,7 +100,7 @@ def _cut_each(
 
 
 @inner
-def _cut(frame: Frame, box: Box, image: NDArray[np.float32], mask: NDArray[np.uint8]) -> bool:
+def _cut(frame: Frame, box: Box, image: Singles, mask: NDArray[np.uint8]) -> bool:
     """Copy a box into the corner of `image`, less the sky and 0 without data, and its flags into `mask`.
 
     Return whether any pixel has a flag.
@@ -153,7 +153,7 @@ def has_data(value: np.float32, blank: np.float32, ceiling: np.float32) -> bool:
 
 
 @inner
-def cut_light(frame: Frame, box: Box, image: NDArray[np.float32], mask: NDArray[np.uint8]) -> None:
+def cut_light(frame: Frame, box: Box, image: Singles, mask: NDArray[np.uint8]) -> None:
     """As `_cut`, with masked pixels set to 0. Saturated ones stay, so that their stars are still found."""
     if _cut(frame, box, image, mask):
         for j in range(box.y1 - box.y0):

@@ -8,9 +8,10 @@ fitted beside it.
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fpfpipe.stages.extract.cutouts import Cutouts
+from fpfpipe.stages.numerics.arrays import Bools, Singles
+from fpfpipe.stages.numerics.robust import median
 
 MAX_STARS = 64
 MIN_FWHM = 2.8  # pixels; a sharper star passes through the differences
@@ -26,9 +27,7 @@ MAX_ERROR = 0.3  # a gain known less well than this is unknown
 TOLERANCE, SIGNIFICANCE = 1.3, 4.0
 
 
-def find_gain(
-    cutouts: Cutouts, psf_star: NDArray[np.bool_], fwhm: float, claimed: float, of_sky: float
-) -> float:
+def find_gain(cutouts: Cutouts, psf_star: Bools, fwhm: float, claimed: float, of_sky: float) -> float:
     """The first that the stars allow of the header's gain, the sky's and their own; or NaN.
 
     `of_sky` is the sky's level over its variance: precise, unless a bias was left in or the sky taken out.
@@ -45,11 +44,11 @@ def find_gain(
     return 1 / inverse if error < MAX_ERROR * inverse else math.nan
 
 
-def _inverse_gain(cutouts: Cutouts, psf_star: NDArray[np.bool_], fwhm: float) -> tuple[float, float]:
+def _inverse_gain(cutouts: Cutouts, psf_star: Bools, fwhm: float) -> tuple[float, float]:
     """1 / gain and its standard error."""
     stars = cutouts.stars
     rows = stars.brightest(psf_star)[:MAX_STARS]
-    unit = float(np.median(stars.sigma[rows]))
+    unit = float(median(stars.sigma[rows]))
     margin = max(cutouts.size // 2 - round(REACH * fwhm) - ORDER // 2, 0)
     part = rows, slice(margin, cutouts.size - margin), slice(margin, cutouts.size - margin)
     images = np.where(cutouts.mask[part] == 0, cutouts.image[part] / unit, np.float32(np.nan))
@@ -74,7 +73,7 @@ def _inverse_gain(cutouts: Cutouts, psf_star: NDArray[np.bool_], fwhm: float) ->
     return scale * float(fitted[1]), scale * math.sqrt(2 * PIXELS_PER_SAMPLE * abs(covariance[1, 1]))
 
 
-def _under_filter(images: NDArray[np.float32]) -> NDArray[np.float32]:
+def _under_filter(images: Singles) -> Singles:
     """The mean of the pixels that each difference is made of, weighted as they enter its variance."""
     taps, length = _SQUARED_TAPS / _SQUARED_TAPS.sum(), images.shape[1] - ORDER
     down = np.sum([tap * images[:, k : k + length] for k, tap in enumerate(taps)], axis=0)

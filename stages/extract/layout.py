@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from numpy.typing import NDArray
 
 from fpfpipe.stages.data.ccd import Box, Ccd
+from fpfpipe.stages.numerics.arrays import Singles
 from fpfpipe.stages.numerics.robust import scatter
 
 STRIPS = 8  # four to each half of the CCD, since a step between quadrants may cross only one half
@@ -51,8 +51,8 @@ def find_layout(ccd: Ccd) -> Layout | None:
     )
 
 
-def _without_dead_borders(pixels: NDArray[np.float32], bounds: Box) -> Box:
-    def dead(line: NDArray[np.float32]) -> bool:
+def _without_dead_borders(pixels: Singles, bounds: Box) -> Box:
+    def dead(line: Singles) -> bool:
         finite = line[np.isfinite(line)]
         return finite.size == 0 or finite.min() == finite.max()
 
@@ -68,7 +68,7 @@ def _without_dead_borders(pixels: NDArray[np.float32], bounds: Box) -> Box:
     return Box(x0, x1, y0, y1)
 
 
-def _strips(pixels: NDArray[np.float32]) -> NDArray[np.float32]:
+def _strips(pixels: Singles) -> Singles:
     """Evenly spaced runs of rows, (STRIPS, rows, nx), each starting at an even row."""
     width = min(STRIP_WIDTH, max(2, len(pixels) // STRIPS // 2 * 2))
     starts = ((np.arange(STRIPS) + 0.5) / STRIPS * (len(pixels) - width)).astype(int) // 2 * 2
@@ -76,7 +76,7 @@ def _strips(pixels: NDArray[np.float32]) -> NDArray[np.float32]:
     return np.array([pixels[start : start + width].copy(order="K") for start in starts])
 
 
-def _zero_is_a_value(strips: NDArray[np.float32]) -> bool:
+def _zero_is_a_value(strips: Singles) -> bool:
     """Quantised data about a sky of 0 have zeros scattered through them. Missing data come in runs."""
     zero = strips == 0
     if not zero.any():
@@ -86,7 +86,7 @@ def _zero_is_a_value(strips: NDArray[np.float32]) -> bool:
     return bool(lone > 0.01 * np.count_nonzero(~zero) or (sky_near_zero and lone > 0.1 * zero.sum()))
 
 
-def _steps(strips: NDArray[np.float32]) -> list[int]:
+def _steps(strips: Singles) -> list[int]:
     """The pixels along the strips at which the sky jumps."""
     reach = STEP_REACH
     if strips.shape[-1] < 8 * reach:
@@ -95,7 +95,7 @@ def _steps(strips: NDArray[np.float32]) -> list[int]:
     far = _mean_sign(strips, reach)
     # jump[:, s] compares the `reach` pixels from s + reach on with those before them.
     jump = sum(far[:, k : far.shape[1] - reach + 1 + k] for k in range(reach)) / reach
-    # A slope shows as much on both sides of a place as at it.
+    # A slope shows as much on both sides of a pixel as at it.
     padded = np.pad(jump, ((0, 0), (reach, reach)), mode="reflect")
     jump = jump - (padded[:, : -2 * reach] + padded[:, 2 * reach :]) / 2
     noise = max(float(scatter(jump.ravel()[::7])), 0.01)
@@ -109,16 +109,16 @@ def _steps(strips: NDArray[np.float32]) -> list[int]:
         if strength.max() < STEP_SIGNIFICANCE:
             continue
         highest = sliding_window_view(np.pad(strength, 2 * reach), 4 * reach + 1).max(axis=1)
-        for place in np.flatnonzero((strength >= STEP_SIGNIFICANCE) & (strength == highest)).tolist():
-            nearby = np.arange(max(place - 3, 0), min(place + 4, len(strength)))
-            # Differences at a lag of two place it to the pixel.
+        for peak in np.flatnonzero((strength >= STEP_SIGNIFICANCE) & (strength == highest)).tolist():
+            nearby = np.arange(max(peak - 3, 0), min(peak + 4, len(strength)))
+            # Differences at a lag of two locate it to the pixel.
             near = _mean_sign(strips[half, :, nearby[0] + reach - 2 : nearby[-1] + reach + 2], 2)
-            sharpness = sign[place] * ((near[:, :-1] + near[:, 1:]) / 2 + jump[half][:, nearby]).mean(axis=0)
+            sharpness = sign[peak] * ((near[:, :-1] + near[:, 1:]) / 2 + jump[half][:, nearby]).mean(axis=0)
             steps.add(int(nearby[sharpness.argmax()]) + reach)
     return sorted(steps)
 
 
-def _mean_sign(strips: NDArray[np.float32], lag: int) -> NDArray[np.float32]:
+def _mean_sign(strips: Singles, lag: int) -> Singles:
     after, before = strips[..., lag:], strips[..., :-lag]
     signs = (after > before).view(np.int8) - (after < before).view(np.int8)
     return signs.sum(axis=1, dtype=np.int8) / np.float32(strips.shape[1])
@@ -133,7 +133,7 @@ def _edges(start: int, stop: int, cuts: list[int]) -> list[int]:
     return sorted(edges)
 
 
-def _is_mosaic(strips: NDArray[np.float32]) -> bool:
+def _is_mosaic(strips: Singles) -> bool:
     width = strips.shape[-1] // 2 * 2
     corner, *others = (strips[:, j::2, i:width:2] for j in (0, 1) for i in (0, 1))
     for other in others:

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from fpfpipe.stages.extract.frame import Frame, cut_squares, nearest_pixel
 from fpfpipe.stages.extract.measure import Candidates
 from fpfpipe.stages.jit import kernel
+from fpfpipe.stages.numerics.arrays import Bools, Doubles, Singles
 from fpfpipe.stages.numerics.robust import median, weighted_median
 
 BLOCKS = 16  # along each side of a square twice as wide as the stamp
@@ -34,7 +35,7 @@ _WING = np.where(_RING, np.hypot(_U, _V) ** WING_POWER, 0).astype(np.float32)
 _TERMS = np.vstack([_PLANE, _WING])
 
 
-def local_sky(frame: Frame, stars: Candidates, psf_star: NDArray[np.bool_], size: int) -> NDArray[np.float64]:
+def local_sky(frame: Frame, stars: Candidates, psf_star: Bools, size: int) -> Doubles:
     """Rows of the level at the star's nearest pixel, and the slopes along x and y, above the frame's sky.
 
     `size` is a stamp's, and a multiple of 8.
@@ -54,7 +55,7 @@ def local_sky(frame: Frame, stars: Candidates, psf_star: NDArray[np.bool_], size
     return planes
 
 
-def _fit(blocks: NDArray[np.float32], flux: NDArray[np.float64], psf_star: NDArray[np.bool_]) -> NDArray:
+def _fit(blocks: Singles, flux: Doubles, psf_star: Bools) -> NDArray:
     """Planes through the blocks, all in units of a block's noise."""
     residuals = blocks - median(blocks)[:, None]
     known, products = np.nan_to_num(blocks), (_TERMS[:, None] * _TERMS).reshape(16, -1)
@@ -83,7 +84,7 @@ def _fit(blocks: NDArray[np.float32], flux: NDArray[np.float64], psf_star: NDArr
 
 
 @kernel()
-def _weigh(residuals: NDArray[np.float32], weights: NDArray[np.float32]) -> None:
+def _weigh(residuals: Singles, weights: Singles) -> None:
     """Each block's weight, from its residual and those of the four beside it."""
     zero, one = np.float32(0), np.float32(1)
     for k in range(len(residuals)):
@@ -104,9 +105,7 @@ def _weigh(residuals: NDArray[np.float32], weights: NDArray[np.float32]) -> None
                         weight[beside] *= np.float32(BESIDE_WEIGHT)
 
 
-def _block_means(
-    frame: Frame, x0: NDArray[np.int64], y0: NDArray[np.int64], block: int
-) -> NDArray[np.float32]:
+def _block_means(frame: Frame, x0: NDArray[np.int64], y0: NDArray[np.int64], block: int) -> Singles:
     """(n, BLOCKS²) means of the good pixels; NaN where a quarter of them or more are not."""
     means = np.empty((len(x0), BLOCKS * BLOCKS), np.float32)
     work = np.empty((2, BLOCKS * block), np.float32)
@@ -118,10 +117,10 @@ def _block_means(
 
 @kernel()
 def _average(
-    images: NDArray[np.float32],
+    images: Singles,
     masks: NDArray[np.uint8],
-    work: NDArray[np.float32],
-    means: NDArray[np.float32],
+    work: Singles,
+    means: Singles,
 ) -> None:
     sums, counts, block = work[0], work[1], images.shape[1] // BLOCKS
     for k in range(len(images)):

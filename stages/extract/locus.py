@@ -1,4 +1,4 @@
-"""The stellar locus: the size and shape that stars have at each place on the CCD.
+"""The stellar locus: the size and shape that stars have at each position on the CCD.
 
 Stars are the smallest sources that come through the optics, and all alike. So the locus is seeded at the
 size that many sources share and few fall below, and then grown into a polynomial over the CCD. Its cuts are
@@ -9,11 +9,12 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fpfpipe.stages.data.ccd import Box
 from fpfpipe.stages.extract.measure import Candidates
-from fpfpipe.stages.numerics.robust import scatter, weighted_median
+from fpfpipe.stages.numerics.arrays import Bools, Doubles
+from fpfpipe.stages.numerics.polynomial import count_terms, polynomial_terms, scaled_positions
+from fpfpipe.stages.numerics.robust import median, scatter, weighted_median
 
 CLEAR_SNR = 50.0  # from here up, a star is told from a galaxy by its size alone
 SIZE_CUT, SHAPE_CUT = 2.8, 3.7  # in standard deviations
@@ -36,7 +37,7 @@ MIN_WIDTH, FEW_STARS_WIDTH = 0.012, 0.025
 # What makes a locus credible. Galaxies seldom agree in size as well as TIGHT, and stars seldom differ by
 # LOOSE. Fewer than SEVERAL stars must be clear and round, which few galaxies and cosmic rays are.
 TIGHT, LOOSE, SEVERAL, ROUND = 0.02, 0.05, 5, 0.3
-WELL_SAMPLED = 3.0  # a FWHM; below it, a star's place within its pixel scatters its size and shape
+WELL_SAMPLED = 3.0  # a FWHM; below it, a star's position within its pixel scatters its size and shape
 LOOSE_NEIGHBOURS = 0.2  # the other sources allowed beside a loose locus, for each star in it
 
 
@@ -44,24 +45,22 @@ LOOSE_NEIGHBOURS = 0.2  # the other sources allowed beside a loose locus, for ea
 class Locus:
     """Where each candidate lies against the stars near it."""
 
-    fwhm: NDArray[np.float64]  # of a star at its place
-    size_pull: NDArray[np.float64]  # in standard deviations; positive when larger than a star
-    shape_pull: NDArray[np.float64]
-    scatter: NDArray[np.float64]  # of the stars' log FWHM, e1 and e2, noise aside
+    fwhm: Doubles  # of a star at its position
+    size_pull: Doubles  # in standard deviations; positive when larger than a star
+    shape_pull: Doubles
+    scatter: Doubles  # of the stars' log FWHM, e1 and e2, noise aside
 
     @property
-    def members(self) -> NDArray[np.bool_]:
+    def members(self) -> Bools:
         return (abs(self.size_pull) < SIZE_CUT) & (self.shape_pull < SHAPE_CUT)
 
     @property
-    def flank(self) -> NDArray[np.bool_]:
+    def flank(self) -> Bools:
         """The sources that are only just too large, whose number tells how many galaxies slipped in."""
         return (abs(self.size_pull - 1.5 * SIZE_CUT) < SIZE_CUT / 2) & (self.shape_pull < SHAPE_CUT)
 
 
-def find_locus(
-    found: Candidates, clean: NDArray[np.bool_], sharp: NDArray[np.bool_], bounds: Box
-) -> Locus | None:
+def find_locus(found: Candidates, clean: Bools, sharp: Bools, bounds: Box) -> Locus | None:
     """Fit the locus to the `clean` candidates. None when they show no stars.
 
     The `sharp` ones were taken for cosmic rays.
@@ -71,9 +70,7 @@ def find_locus(
     snr = found.snr
     values = np.column_stack([np.log(found.fwhm), found.e1, found.e2])
     errors = found.size_error[:, None] * [1, 2, 2]
-    u = (found.x - bounds.x0) / (bounds.x1 - bounds.x0) * 2 - 1
-    v = (found.y - bounds.y0) / (bounds.y1 - bounds.y0) * 2 - 1
-    terms = _terms(u, v)
+    terms = polynomial_terms(*scaled_positions(found.x, found.y, bounds), len(STARS_FOR_ORDER) - 1).T
     voters = found.brightest(clean)[:VOTERS]
     seed = _seed(found[voters], values[voters], errors[voters])
 
@@ -102,7 +99,7 @@ def find_locus(
     return locus if _is_credible(locus, found, clean, sharp) else None
 
 
-def faint_limit(locus: Locus, snr: NDArray[np.float64], clean: NDArray[np.bool_]) -> float:
+def faint_limit(locus: Locus, snr: Doubles, clean: Bools) -> float:
     """The SNR, at most CLEAR_SNR, below which noise lets too many small galaxies into the locus."""
     members, flank = snr[clean & locus.members], snr[clean & locus.flank]
     surplus = 0.0  # carried down from bin to bin, so that a sparse field also has a limit
@@ -114,9 +111,7 @@ def faint_limit(locus: Locus, snr: NDArray[np.float64], clean: NDArray[np.bool_]
     return 0.0
 
 
-def _seed(
-    voters: Candidates, values: NDArray[np.float64], errors: NDArray[np.float64]
-) -> NDArray[np.float64]:
+def _seed(voters: Candidates, values: Doubles, errors: Doubles) -> Doubles:
     """The log FWHM, e1 and e2 of the most star-like group."""
     ellipticity = np.hypot(voters.e1, voters.e2)
     # A vote counts for less from a faint source, an elongated one, or one as thin as cosmic rays can be.
@@ -133,25 +128,17 @@ def _seed(
     return np.array([weighted_median(column, alike[best] * votes) for column in values.T])
 
 
-def _terms(u: NDArray[np.float64], v: NDArray[np.float64]) -> NDArray[np.float64]:
-    """The monomials of the highest order, lower orders first."""
-    terms = [np.ones_like(u)]
-    for order in range(1, len(STARS_FOR_ORDER)):
-        terms += [term * u for term in terms[-order:]] + [terms[-1] * v]
-    return np.column_stack(terms)
-
-
 def _fit(
-    terms: NDArray[np.float64],
-    values: NDArray[np.float64],
-    errors: NDArray[np.float64],
-    members: NDArray[np.bool_],
+    terms: Doubles,
+    values: Doubles,
+    errors: Doubles,
+    members: Bools,
     max_scatter: float,
 ) -> Locus:
     """Fit the polynomials to the members, and measure their scatter about them."""
     count = int(members.sum())
     order = sum(count >= needed for needed in STARS_FOR_ORDER) - 1
-    n_terms = (order + 1) * (order + 2) // 2
+    n_terms = count_terms(order)
     design, noise = terms[members, :n_terms], errors[members]
     weighted = design.T / (noise[:, 0] ** 2 + TIGHT**2)
     # A weak prior, of 20% on each slope, keeps the polynomial tame where there are no stars.
@@ -173,10 +160,10 @@ def _fit(
 
 
 def _against(
-    expected: NDArray[np.float64],
-    values: NDArray[np.float64],
-    width: NDArray[np.float64],
-    intrinsic: NDArray[np.float64],
+    expected: Doubles,
+    values: Doubles,
+    width: Doubles,
+    intrinsic: Doubles,
 ) -> Locus:
     size, e1, e2 = ((values - expected) / width).T
     return Locus(
@@ -184,7 +171,7 @@ def _against(
     )
 
 
-def _is_credible(locus: Locus, found: Candidates, clean: NDArray[np.bool_], sharp: NDArray[np.bool_]) -> bool:
+def _is_credible(locus: Locus, found: Candidates, clean: Bools, sharp: Bools) -> bool:
     """Whether these are stars, and not the edge of a spread of galaxies, or of stars too sharp to measure."""
     members = found[clean & locus.members]
     clear = members.snr >= CLEAR_SNR
@@ -193,12 +180,12 @@ def _is_credible(locus: Locus, found: Candidates, clean: NDArray[np.bool_], shar
     if np.count_nonzero(clear) >= SEVERAL and locus.scatter[0] < TIGHT:
         return True
     # Otherwise the stars must stand out from the sources of nearly their size and of like brightness.
-    typical = np.median(members.snr)
+    typical = median(members.snr)
     bright = found.snr >= (max(CLEAR_SNR, typical / 3) if clear.any() else typical)
     stars = int(np.sum(bright & clean & locus.members))
     beside = int(np.sum(bright & clean & ~locus.members & (abs(locus.size_pull) < 2 * SIZE_CUT)))
     if locus.scatter[0] > LOOSE:
-        if locus.scatter.min() > LOOSE and np.median(members.fwhm) > WELL_SAMPLED:
+        if locus.scatter.min() > LOOSE and median(members.fwhm) > WELL_SAMPLED:
             return False
         return beside + int(np.sum(bright & sharp & locus.members)) <= LOOSE_NEIGHBOURS * stars
     return beside <= max(stars, 2)  # beside a lone star, two may be stars where the PSF differs

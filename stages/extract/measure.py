@@ -1,13 +1,8 @@
-"""Size, shape and flux of each peak, from a round Gaussian window that adapts to it.
-
-The window has settled when it is the least-squares Gaussian fit. Being round it separates into x and y, so
-an iteration needs a row and a column of weights rather than an exponential for each pixel.
-"""
+"""Size, shape and flux of each peak, from a round Gaussian window that adapts to it."""
 
 import dataclasses
 import math
 from dataclasses import dataclass
-from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -15,8 +10,10 @@ from numpy.typing import ArrayLike, NDArray
 from fpfpipe.stages.data.ccd import Box
 from fpfpipe.stages.extract.frame import OUTSIDE, Frame, cut_light
 from fpfpipe.stages.jit import inner, kernel
+from fpfpipe.stages.numerics.arrays import Bools, Columns, Doubles, Singles
+from fpfpipe.stages.numerics.gaussian import FWHM_PER_SIGMA, WORK_ROWS, round_step, window_moments
+from fpfpipe.stages.numerics.robust import median
 
-FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 START_FWHM = 3.5
 # The σ of a window. A narrower one would close in on the brightest pixel of an undersampled star.
 MIN_SIGMA, MAX_SIGMA = 0.9, 12.0
@@ -35,62 +32,55 @@ MAX_DRIFT, MIN_SNR_TO_DRIFT = 3.5, 6.0
 
 
 @dataclass(frozen=True)
-class Candidates:
+class Candidates(Columns):
     """Measured peaks, as columns of one length."""
 
-    x: NDArray[np.float64]
-    y: NDArray[np.float64]
-    fwhm: NDArray[np.float64]
-    minor_fwhm: NDArray[np.float64]  # across the narrow way
-    e1: NDArray[np.float64]  # (Ixx − Iyy) / (Ixx + Iyy) of the source, to first order
-    e2: NDArray[np.float64]
-    flux: NDArray[np.float64]  # of the Gaussian
-    peak: NDArray[np.float64]  # the brightest pixel of the core, above the sky
-    shoulder: NDArray[np.float64]  # the mean of its two neighbours over it, along x or y, whichever is less
-    middle: NDArray[np.float64]  # the pixel at the centre
-    flat_top: NDArray[np.float64]  # the number of pixels in the core within 10% of that one
-    core_flags: NDArray[np.float64]  # the PixelFlag bits of the core
-    sigma: NDArray[np.float64]  # the sky's noise
+    x: Doubles
+    y: Doubles
+    fwhm: Doubles
+    minor_fwhm: Doubles  # across the narrow way
+    e1: Doubles  # (Ixx − Iyy) / (Ixx + Iyy) of the source, to first order
+    e2: Doubles
+    flux: Doubles  # of the Gaussian
+    peak: Doubles  # the brightest pixel of the core, above the sky
+    shoulder: Doubles  # the mean of its two neighbours over it, along x or y, whichever is less
+    middle: Doubles  # the pixel at the centre
+    flat_top: Doubles  # the number of pixels in the core within 10% of that one
+    core_flags: Doubles  # the PixelFlag bits of the core
+    sigma: Doubles  # the sky's noise
 
     @property
-    def snr(self) -> NDArray[np.float64]:
+    def snr(self) -> Doubles:
         return self.flux / (self.sigma * math.sqrt(4 * math.pi) * self.fwhm / FWHM_PER_SIGMA)
 
     @property
-    def size_error(self) -> NDArray[np.float64]:
+    def size_error(self) -> Doubles:
         """Of log FWHM, from noise; twice this for e1 and e2. It is 1 / SNR for a well-sampled Gaussian."""
         width = self.fwhm / FWHM_PER_SIGMA
         mismatch = np.maximum(MIN_SIGMA / width, 1)
         return np.hypot(NON_GAUSSIAN * mismatch, SKY_ERROR * width) / np.maximum(self.snr, 1)
 
-    def core_has(self, flags: int) -> NDArray[np.bool_]:
+    def core_has(self, flags: int) -> Bools:
         return self.core_flags.astype(np.int64) & flags != 0
 
-    def brightest(self, among: NDArray[np.bool_]) -> NDArray[np.int64]:
+    def brightest(self, among: Bools) -> NDArray[np.int64]:
         """The rows that are True in `among`, from the highest SNR down."""
         return np.flatnonzero(among)[np.argsort(-self.snr[among], kind="stable")]
-
-    def __len__(self) -> int:
-        return len(self.x)
-
-    def __getitem__(self, rows: Any) -> Self:
-        return type(self)(*(getattr(self, field.name)[rows] for field in dataclasses.fields(self)))
 
 
 def measure(
     frame: Frame,
-    x: NDArray[np.float64],
-    y: NDArray[np.float64],
+    x: Doubles,
+    y: Doubles,
     fwhm: float = START_FWHM,
-    adapt: NDArray[np.bool_] | None = None,
+    adapt: Bools | None = None,
 ) -> Candidates:
     """Start a window of the given FWHM at each position. Where `adapt` is False it stays as it starts."""
     iterations = np.full(len(x), MAX_ITERATIONS) * (True if adapt is None else adapt)
     start = np.column_stack([x, y, np.full(len(x), fwhm / FWHM_PER_SIGMA), frame.noise_at(x, y)])
     result = np.empty((len(x), len(dataclasses.fields(Candidates)) - 1))
-    # Eight columns to spare, as `_moments` reads whole vectors.
-    patch, flags = np.zeros((PATCH, PATCH + 8), np.float32), np.zeros((PATCH, PATCH + 8), np.uint8)
-    _measure(frame, start, iterations, (patch, flags, np.empty((5, PATCH + 8), np.float32)), result)
+    patch, flags = np.zeros((PATCH, PATCH), np.float32), np.zeros((PATCH, PATCH), np.uint8)
+    _measure(frame, start, iterations, (patch, flags, np.empty((WORK_ROWS, PATCH), np.float32)), result)
     x, y, *columns = result.T.copy()
     return Candidates(x, y, *columns, frame.noise_at(x, y).astype(np.float64))  # type: ignore[call-arg]
 
@@ -103,14 +93,14 @@ def measure_given(frame: Frame, bounds: Box, positions: ArrayLike) -> tuple[NDAr
     )
     x, y, fwhm = x[rows], y[rows], START_FWHM
 
-    def holds(found: Candidates) -> NDArray[np.bool_]:
+    def holds(found: Candidates) -> Bools:
         drift = np.hypot(found.x - x, found.y - y)
         return (found.snr > MIN_SNR_TO_DRIFT) & (drift < max(MAX_DRIFT, fwhm / 2))
 
     # A first look gives the stars' own size, which holds a faint one better.
     first = measure(frame, x, y)
     if (held := holds(first)).any():
-        sigma = float(np.median(first.fwhm[held])) / FWHM_PER_SIGMA
+        sigma = float(median(first.fwhm, held)) / FWHM_PER_SIGMA
         fwhm = FWHM_PER_SIGMA * min(max(sigma, MIN_SIGMA), MAX_SIGMA)
     return rows, measure(frame, x, y, fwhm, adapt=holds(measure(frame, x, y, fwhm)))
 
@@ -124,9 +114,7 @@ def distinct(found: Candidates) -> Candidates:
 
 
 @kernel()
-def _mark_repeats(
-    x: NDArray[np.float64], y: NDArray[np.float64], fwhm: NDArray[np.float64], repeated: NDArray[np.bool_]
-) -> None:
+def _mark_repeats(x: Doubles, y: Doubles, fwhm: Doubles, repeated: Bools) -> None:
     for i in range(len(x)):
         reach, j = fwhm[i] / 2, i + 1
         while j < len(x) and y[j] - y[i] < reach:
@@ -138,10 +126,10 @@ def _mark_repeats(
 @kernel()
 def _measure(
     frame: Frame,
-    start: NDArray[np.float64],
+    start: Doubles,
     iterations: NDArray[np.int64],
     scratch: tuple[NDArray, ...],
-    result: NDArray[np.float64],
+    result: Doubles,
 ) -> None:
     """From rows of x, y, σ and noise, fill rows of the columns of `Candidates` but the last."""
     patch, flags, work = scratch
@@ -154,18 +142,17 @@ def _measure(
             if min(column - x0, row - y0) < half or max(column - x0, row - y0) + half >= size:
                 x0, y0, size = column - half - 2, row - half - 2, 2 * half + 5
                 cut_light(frame, Box(x0, x0 + size, y0, y0 + size), patch, flags)
-            total, dx, dy, xx, yy, xy = _moments(patch, x - x0, y - y0, sigma, half, work)
+            window = sigma * sigma
+            total, dx, dy, xx, yy, xy = window_moments(
+                patch, x - x0, y - y0, window, window, 0.0, WINDOW_REACH, work
+            )
             if last or not total > 0:
                 break
-            # A Gaussian of variance s² under a window of σ² shows variance m = s² σ² / (s² + σ²), and the
-            # share m / s² of its offset. Invert both, with m bounded so that noise cannot throw the window.
-            shown = min(max((xx + yy) / (2 * sigma * sigma), 0.1), 0.7)
-            shift = math.hypot(dx, dy) / (1 - shown) / sigma
-            damping = 1 / (1 - shown) / max(shift, 1.0)
-            x, y, previous = x + damping * dx, y + damping * dy, sigma
-            sigma = min(max(sigma * math.sqrt(shown / (1 - shown)), MIN_SIGMA), MAX_SIGMA)
+            u, v, growth, _ = round_step(dx / sigma, dy / sigma, (xx + yy) / (2 * window))
+            x, y, previous = x + u * sigma, y + v * sigma, sigma
+            sigma = min(max(sigma * growth, MIN_SIGMA), MAX_SIGMA)
             tolerance = max(TOLERANCE, NOISE_TOLERANCE * noise * math.sqrt(math.pi) * previous / total)
-            settled = max(abs(sigma / previous - 1), shift) < tolerance
+            settled = max(abs(sigma / previous - 1), math.hypot(u, v)) < tolerance
             last = settled or sigma == previous == MAX_SIGMA or iteration + 1 == iterations[k]
 
         width = minor = sigma
@@ -189,52 +176,8 @@ def _unwindowed(variance: float, sigma: float) -> float:
 
 
 @inner
-def _moments(
-    patch: NDArray[np.float32], x: float, y: float, sigma: float, half: int, work: NDArray[np.float32]
-) -> tuple[float, float, float, float, float, float]:
-    """Under the window: the sum, the mean offset from (x, y), and the covariance about that mean."""
-    left, bottom, size = math.floor(x + 0.5) - half, math.floor(y + 0.5) - half, 2 * half + 1
-    x_window, y_window, sum0, sum1, sum2 = work[0], work[1], work[2], work[3], work[4]
-    _gaussian(left - x, sigma, size, x_window)
-    _gaussian(bottom - y, sigma, size, y_window)
-    width = (size + 7) // 8 * 8  # whole vectors; the sums past `size` are not read
-    for i in range(width):
-        sum0[i] = sum1[i] = sum2[i] = 0
-    for j in range(size):
-        line, weight, offset = patch[bottom + j, left:], y_window[j], np.float32(bottom + j - y)
-        for i in range(width):
-            value = weight * line[i]
-            sum0[i] += value
-            sum1[i] += value * offset
-            sum2[i] += value * offset * offset
-    total = dx = dy = xx = yy = xy = 0.0
-    for i in range(size):
-        u, window = left + i - x, np.float64(x_window[i])
-        total += window * sum0[i]
-        dx += window * sum0[i] * u
-        xx += window * sum0[i] * u * u
-        dy += window * sum1[i]
-        xy += window * sum1[i] * u
-        yy += window * sum2[i]
-    scale = 1 / total if total != 0 else 0.0
-    dx, dy = dx * scale, dy * scale
-    return total, dx, dy, xx * scale - dx * dx, yy * scale - dy * dy, xy * scale - dx * dy
-
-
-@inner
-def _gaussian(first: float, sigma: float, size: int, out: NDArray[np.float32]) -> None:
-    """exp(−u² / 2σ²) at u = first, first + 1, ...: the ratio of one value to the next is geometric."""
-    rate = -0.5 / (sigma * sigma)
-    value, ratio, step = math.exp(rate * first * first), math.exp(rate * (2 * first + 1)), math.exp(2 * rate)
-    for i in range(size):
-        out[i] = value
-        value *= ratio
-        ratio *= step
-
-
-@inner
 def _core(
-    patch: NDArray[np.float32], flags: NDArray[np.uint8], x: float, y: float, sigma: float
+    patch: Singles, flags: NDArray[np.uint8], x: float, y: float, sigma: float
 ) -> tuple[float, float, float, float, float]:
     """The `peak`, `shoulder`, `middle`, `flat_top` and `core_flags` of `Candidates`."""
     column, row, half = math.floor(x + 0.5), math.floor(y + 0.5), int(CORE_REACH * sigma + 0.5)

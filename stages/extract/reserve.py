@@ -1,15 +1,14 @@
 """Choose the PSF stars that are held out of the fit, spread over the CCD and over brightness."""
 
 import numpy as np
-from numpy.typing import NDArray
+
+from fpfpipe.stages.numerics.arrays import Bools, Doubles, Floats
 
 MIN_STARS = 10  # with fewer, the model needs them all
 GOLDEN = (5**0.5 - 1) / 2
 
 
-def reserve(
-    x: NDArray[np.float64], y: NDArray[np.float64], snr: NDArray[np.floating], share: float
-) -> NDArray[np.bool_]:
+def reserve(x: Doubles, y: Doubles, snr: Floats, share: float) -> Bools:
     """Split the stars into groups of near neighbours, and take one from each, of a rank that rotates."""
     reserved = np.zeros(len(x), bool)
     count = round(share * len(x))

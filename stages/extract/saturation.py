@@ -3,9 +3,10 @@
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
-from fpfpipe.stages.extract.measure import FWHM_PER_SIGMA, Candidates
+from fpfpipe.stages.extract.measure import Candidates
+from fpfpipe.stages.numerics.arrays import Bools, Doubles, Singles
+from fpfpipe.stages.numerics.gaussian import FWHM_PER_SIGMA
 from fpfpipe.stages.numerics.robust import median
 
 MIN_HEIGHT = 100.0  # in units of the noise; lower down, noise makes flat tops of its own
@@ -18,7 +19,7 @@ BELOW_PILE, PILE_CHANCE = 5, 1e-3  # the peaks that a pile is compared with, and
 MAX_OVERSHOOT = 3.0  # stars this far above the header's level show that it is in other units, or wrong
 
 
-def find_saturation(found: Candidates, sky: NDArray[np.float32], claimed: float) -> float:
+def find_saturation(found: Candidates, sky: Singles, claimed: float) -> float:
     """The pixel value, sky included, from which a star counts as saturated; NaN when nothing shows one.
 
     `found` must be free of cosmic rays, which can exceed the level.
@@ -37,21 +38,21 @@ def find_saturation(found: Candidates, sky: NDArray[np.float32], claimed: float)
     flat = found.flat_top > usual * (FLAT_FACTOR * gaussian_top + FLAT_EXTRA)
     flat &= found.middle > SAME_LEVEL * found.peak
     clipped = bright & highest & (flat | _at_last_count(top))
-    if np.median(found.peak[bright]) < SAME_LEVEL * found.peak.max():  # or else the stars are just all alike
+    if median(found.peak, bright) < SAME_LEVEL * found.peak.max():  # or else the stars are just all alike
         clipped |= bright & _piled_up(top, depth=(1 - MARGIN) * found.peak.max())
     if not clipped.any():
         return claimed
     return float(np.fmin(claimed, (sky + MARGIN * np.where(flat, found.middle, found.peak))[clipped].min()))
 
 
-def _at_last_count(top: NDArray[np.float64]) -> NDArray[np.bool_]:
+def _at_last_count(top: Doubles) -> Bools:
     """One clipped pixel makes no flat top, but it may hold the largest number of a converter."""
     whole = np.round(top.max())
     is_last = whole >= 255 and abs(top.max() - whole) < 0.01 and math.log2(whole + 1).is_integer()
     return (top == top.max()) & is_last
 
 
-def _piled_up(top: NDArray[np.float64], depth: float) -> NDArray[np.bool_]:
+def _piled_up(top: Doubles, depth: float) -> Bools:
     """The highest peaks, if they lie closer together than chance allows, given the next few below them."""
     below = top.max() - np.sort(top)[::-1]
     last = np.arange(1, min(int(np.searchsorted(below, depth)), len(top) - BELOW_PILE))

@@ -9,6 +9,7 @@ from fpfpipe.stages.extract.cutouts import DEFAULT_SIZE, Cutouts
 from fpfpipe.stages.extract.frame import BAD, COSMIC_RAY, NEIGHBOUR, OUTSIDE, SATURATED
 from fpfpipe.stages.extract.locus import SIZE_CUT, faint_limit, find_locus
 from fpfpipe.stages.extract.measure import Candidates
+from fpfpipe.stages.numerics.arrays import Bools, stamp_radii
 
 # No star is this thin or this sharp: at FWHM 1.5 px, the shoulder is 0.29.
 MIN_MINOR_FWHM, MIN_SHOULDER = 1.1, 0.12
@@ -25,18 +26,18 @@ SATURATED_SIZE = 8.0
 Reasons = NDArray[np.uint8]
 
 
-def _first_reason(*tests: tuple[NDArray[np.bool_], Rejection | Reasons]) -> Reasons:
+def _first_reason(*tests: tuple[Bools, Rejection | Reasons]) -> Reasons:
     return np.select([failed for failed, _ in tests], [reason for _, reason in tests], 0).astype(np.uint8)
 
 
-def is_sharp(found: Candidates) -> NDArray[np.bool_]:
+def is_sharp(found: Candidates) -> Bools:
     """Cosmic rays and hot pixels that no PSF could make."""
     # Noise alone makes one pixel stand out from those beside it, and a bad column does so too.
     shoulder = found.shoulder + 2 * found.sigma / np.maximum(found.peak, found.sigma)
     return ((shoulder < MIN_SHOULDER) & (found.core_flags == 0)) | (found.minor_fwhm < MIN_MINOR_FWHM)
 
 
-def flaws(found: Candidates, saturated: NDArray[np.bool_], bounds: Box, size: int | None) -> Reasons:
+def flaws(found: Candidates, saturated: Bools, bounds: Box, size: int | None) -> Reasons:
     """What rules a candidate out whatever it is."""
     margin = np.maximum(DEFAULT_SIZE // 2, EDGE_FWHM * found.fwhm)
     margin = np.floor(margin if size is None else np.minimum(margin, size // 2))
@@ -48,15 +49,15 @@ def flaws(found: Candidates, saturated: NDArray[np.bool_], bounds: Box, size: in
     )
 
 
-def judge_given(found: Candidates, flawed: Reasons, min_snr: float) -> tuple[Reasons, NDArray[np.bool_]]:
+def judge_given(found: Candidates, flawed: Reasons, min_snr: float) -> tuple[Reasons, Bools]:
     """The reasons against a user's stars, which all get a stamp."""
     reasons = _first_reason((flawed != 0, flawed), (found.snr < min_snr, Rejection.FAINT))
     return reasons, np.ones(len(found), bool)
 
 
 def judge_by_locus(
-    found: Candidates, flawed: Reasons, sharp: NDArray[np.bool_], bounds: Box, min_snr: float
-) -> tuple[Reasons, NDArray[np.bool_]]:
+    found: Candidates, flawed: Reasons, sharp: Bools, bounds: Box, min_snr: float
+) -> tuple[Reasons, Bools]:
     """The reasons, and which candidates are point-like enough to get a stamp."""
     faint = found.snr < min_snr
     clean = ~sharp & ~faint & (flawed == 0)
@@ -90,12 +91,12 @@ def judge_by_locus(
 def judge_by_mask(cutouts: Cutouts, fwhm: float) -> Reasons:
     """What the masks have against each star."""
     mask = cutouts.mask.reshape(len(cutouts.mask), cutouts.size**2)
-    radius = np.hypot(*(np.indices((cutouts.size,) * 2) - cutouts.size // 2)).ravel()
+    radius = stamp_radii(cutouts.size).ravel()
 
-    def within(reach: float, flags: int) -> NDArray[np.bool_]:
+    def within(reach: float, flags: int) -> Bools:
         return (mask[:, radius <= reach * fwhm] & flags).max(axis=1) > 0
 
-    def covered(flags: int) -> NDArray[np.bool_]:
+    def covered(flags: int) -> Bools:
         return np.count_nonzero(mask & flags, axis=1) > MAX_MASKED_SHARE * mask.shape[1]
 
     near, stars = radius <= RIVAL_RADIUS, cutouts.stars

@@ -10,6 +10,7 @@ from fpfpipe.stages.data.ccd import Ccd
 from fpfpipe.stages.extract.frame import BAD, Axis, Frame, has_data
 from fpfpipe.stages.extract.layout import Layout, find_layout
 from fpfpipe.stages.jit import inner, kernel
+from fpfpipe.stages.numerics.arrays import Floats, Singles, read_only
 from fpfpipe.stages.numerics.robust import median
 
 CELL = 64  # pixels; several times the widest PSF
@@ -51,7 +52,7 @@ def model_sky(ccd: Ccd) -> Frame | None:
         noises.append(noise)
     noise = np.sqrt(np.mean(np.square(noises, dtype=np.float64), axis=0)).astype(np.float32)
     ceiling = np.float32(min(float(HUGE), MAX_SIGNIFICANCE * float(noise.min())))
-    pixels, mask = _read_only(ccd.pixels), _read_only(mask)
+    pixels, mask = read_only(ccd.pixels), read_only(mask)
     return Frame(
         pixels,
         mask,
@@ -76,13 +77,6 @@ def _bad_pixels(ccd: Ccd) -> NDArray[np.uint8]:
     if ccd.mask is not None:
         mask |= ccd.mask
     return mask
-
-
-def _read_only(array: NDArray) -> NDArray:
-    """Writable or not, the kernels then see one type and are compiled once."""
-    view = np.ascontiguousarray(array).view()
-    view.flags.writeable = False
-    return view
 
 
 def _cells(edges: list[int]) -> list[NDArray[np.int64]]:
@@ -119,12 +113,12 @@ def _samples(cells: list[NDArray[np.int64]], count: int, period: int, phase: int
 
 
 def _measure_cells(
-    pixels: NDArray[np.float32],
+    pixels: Singles,
     mask: NDArray[np.uint8],
     layout: Layout,
     rows: NDArray[np.int64],
     columns: NDArray[np.int64],
-) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
+) -> tuple[Singles, Singles]:
     """The level and the noise of each cell; NaN where it has too few data, or flat ones."""
     level, noise = np.empty((2, len(rows), len(columns)), np.float32)
     # Samples are pairs of pixels two apart. Their difference gives the noise, blind to a slope, to a mosaic,
@@ -142,12 +136,12 @@ def _measure_cells(
 
 @kernel()
 def _gather(
-    lines: NDArray[np.float32],
+    lines: Singles,
     columns: NDArray[np.int64],
     partners: NDArray[np.int64],
     blank: np.float32,
-    means: NDArray[np.float32],
-    differences: NDArray[np.float32],
+    means: Singles,
+    differences: Singles,
 ) -> None:
     """The mean and the absolute difference of each pair in each cell; inf without data."""
     n_cells, width = columns.shape
@@ -167,11 +161,11 @@ def _gather(
 
 @kernel()
 def _level_and_noise(
-    ordered: NDArray[np.float32],
-    means: NDArray[np.float32],
-    differences: NDArray[np.float32],
-    level: NDArray[np.float32],
-    noise: NDArray[np.float32],
+    ordered: Singles,
+    means: Singles,
+    differences: Singles,
+    level: Singles,
+    noise: Singles,
 ) -> None:
     """Tukey's biweight of each cell's means, sorted in `ordered`, and the rms of its differences over √2."""
     for cell in range(len(ordered)):
@@ -200,7 +194,7 @@ def _level_and_noise(
 
 
 @inner
-def _clipped_rms(sizes: NDArray[np.float32], rms: np.float32, step: np.float32) -> tuple[np.float32, int]:
+def _clipped_rms(sizes: Singles, rms: np.float32, step: np.float32) -> tuple[np.float32, int]:
     for _ in range(4):
         limit = np.float32(max(NOISE_CLIP * rms, 2.5 * step))
         total, count = np.float32(0), np.float32(0)
@@ -214,7 +208,7 @@ def _clipped_rms(sizes: NDArray[np.float32], rms: np.float32, step: np.float32) 
 
 
 @inner
-def _biweight(values: NDArray[np.float32], centre: np.float32, reach: np.float32) -> np.float32:
+def _biweight(values: Singles, centre: np.float32, reach: np.float32) -> np.float32:
     for _ in range(4):
         total, weights = np.float32(0), np.float32(0)
         for i in range(len(values)):
@@ -228,11 +222,11 @@ def _biweight(values: NDArray[np.float32], centre: np.float32, reach: np.float32
 
 
 def _filter(
-    mesh: NDArray[np.float32],
+    mesh: Singles,
     y_cells: list[NDArray[np.int64]],
     x_cells: list[NDArray[np.int64]],
-    down_columns: Callable[[NDArray[np.float32]], NDArray[np.float32]],
-) -> NDArray[np.float32]:
+    down_columns: Callable[[Singles], Singles],
+) -> Singles:
     """Within each block, fill the empty cells and filter along both axes."""
     typical = median(mesh.ravel())
     y_splits, x_splits = (np.cumsum([len(edges) - 1 for edges in cells])[:-1] for cells in (y_cells, x_cells))
@@ -242,7 +236,7 @@ def _filter(
     )
 
 
-def _fill(block: NDArray[np.float32], typical: NDArray[np.floating]) -> NDArray[np.float32]:
+def _fill(block: Singles, typical: Floats) -> Singles:
     if np.isnan(block).all():
         return np.full_like(block, typical)
     while np.isnan(block).any():
@@ -252,7 +246,7 @@ def _fill(block: NDArray[np.float32], typical: NDArray[np.floating]) -> NDArray[
     return block
 
 
-def _despike(block: NDArray[np.float32]) -> NDArray[np.float32]:
+def _despike(block: Singles) -> Singles:
     """Flatten what a large source lifts: a median of three, with Tukey's end rule to keep a slope."""
     if len(block) < 3:
         return block
@@ -261,7 +255,7 @@ def _despike(block: NDArray[np.float32]) -> NDArray[np.float32]:
     return block.clip(np.minimum(before, after), np.maximum(before, after))
 
 
-def _blur(block: NDArray[np.float32]) -> NDArray[np.float32]:
+def _blur(block: Singles) -> Singles:
     """One cell gives the noise to 6%, and its neighbours bring that to 2%."""
     padded = np.vstack([block[0], block, block[-1]])
     return (padded[:-2] + block + padded[2:]) / np.float32(3)

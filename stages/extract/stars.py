@@ -19,8 +19,8 @@ from fpfpipe.stages.extract.cutouts import (
 from fpfpipe.stages.extract.detect import detect
 from fpfpipe.stages.extract.frame import Frame
 from fpfpipe.stages.extract.gain import find_gain
-from fpfpipe.stages.extract.intruders import mask_intruders
 from fpfpipe.stages.extract.local_sky import local_sky
+from fpfpipe.stages.extract.masks import mask_neighbours_and_rays
 from fpfpipe.stages.extract.measure import Candidates, distinct, measure, measure_given
 from fpfpipe.stages.extract.reserve import reserve
 from fpfpipe.stages.extract.saturation import find_saturation
@@ -35,14 +35,13 @@ from fpfpipe.stages.extract.selection import (
 from fpfpipe.stages.extract.settings import ExtractSettings
 from fpfpipe.stages.extract.sky import model_sky
 from fpfpipe.stages.extract.template import build_template
+from fpfpipe.stages.numerics.arrays import Floats, Singles
 from fpfpipe.stages.numerics.robust import median
 
 MAX_STAMP_PIXELS = 50_000_000  # of one CCD: 48,828 stamps of 32×32
 
 
-def extract_stars(
-    ccd: Ccd, settings: ExtractSettings, positions: NDArray[np.floating] | None = None
-) -> Extraction:
+def extract_stars(ccd: Ccd, settings: ExtractSettings, positions: Floats | None = None) -> Extraction:
     """Find the stars of a CCD and cut their stamps.
 
     `positions`, (n, 2) x and y, takes the place of detection: each one on the CCD gets a stamp, and is
@@ -97,7 +96,7 @@ def extract_stars(
 
 def _cut_and_mask(
     frame: Frame,
-    variance: NDArray[np.float32] | None,
+    variance: Singles | None,
     stars: Candidates,
     reasons: Reasons,
     fwhm: float,
@@ -114,7 +113,7 @@ def _cut_and_mask(
     if not psf_star.any():
         return cutouts, reasons, 1.0
     template = build_template(cutouts, psf_star, fwhm)
-    mask_intruders(cutouts, template, psf_star)
+    mask_neighbours_and_rays(cutouts, template, psf_star)
     remove_pedestal(cutouts, psf_star, template.profile)
     return cutouts, np.where(psf_star, judge_by_mask(cutouts, fwhm), reasons), float(template.profile.sum())
 

@@ -1,18 +1,17 @@
 """A rough PSF for the whole CCD, and how far a star's own light may exceed it.
 
-It serves only to tell a star's light from an intruder's, so it must cover the coma and spikes of every star
-more than it must fit any.
+It serves only to tell a star's light from another source's, so it must cover the coma and spikes of every
+star more than it must fit any.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fpfpipe.stages.extract.cutouts import Cutouts
-from fpfpipe.stages.extract.measure import FWHM_PER_SIGMA
-from fpfpipe.stages.jit import inner, kernel
-from fpfpipe.stages.numerics.robust import median, scatter
+from fpfpipe.stages.numerics.arrays import Bools, Doubles, Floats, Singles, stamp_radii
+from fpfpipe.stages.numerics.gaussian import FWHM_PER_SIGMA
+from fpfpipe.stages.numerics.robust import MEDIAN_ERROR, median, scatter
 
 MAX_STARS = 64  # the brightest
 MIN_STARS = 8  # with fewer, a median does not remove their neighbours
@@ -26,13 +25,13 @@ ONE_SIGMA_BELOW = 0.1587  # the share of a Gaussian
 class Template(NamedTuple):
     """Per unit of a candidate's flux, centred on pixel (size // 2, size // 2)."""
 
-    profile: NDArray[np.float32]
-    allowance: NDArray[np.float32]  # for the smoothed excess over the profile
-    smoothing: NDArray[np.float32]  # the taps of that smoothing, along each axis
+    profile: Singles
+    allowance: Singles  # for the smoothed excess over the profile
+    smoothing: Singles  # the taps of that smoothing, along each axis
     noise: float  # what it leaves of a pixel's noise
 
 
-def build_template(cutouts: Cutouts, psf_star: NDArray[np.bool_], fwhm: float) -> Template:
+def build_template(cutouts: Cutouts, psf_star: Bools, fwhm: float) -> Template:
     sigma = max(0.8 * fwhm / FWHM_PER_SIGMA, 0.8)
     taps = np.exp(-0.5 * (np.arange(-round(2 * sigma), round(2 * sigma) + 1) / sigma) ** 2)
     smoothing = (taps / taps.sum()).astype(np.float32)
@@ -46,11 +45,11 @@ def build_template(cutouts: Cutouts, psf_star: NDArray[np.bool_], fwhm: float) -
     stack = median(aligned, axis=0)
     profile = _round_profile(stack, fwhm)
     typical, rounded = _smooth(np.stack([stack, profile]), smoothing)
-    rim = rounded <= np.median(rounded)
+    rim = rounded <= median(rounded.ravel())
     if len(rows) >= MIN_STARS:
         spread = np.sqrt(_smooth(scatter(smoothed - typical, axis=0)[None] ** 2, smoothing)[0])
-        noise = np.median(spread[rim])
-        unseen = SIGNIFICANCE * 1.25 * noise / np.sqrt(len(rows))  # 1.25 for a median
+        noise = median(spread[rim])
+        unseen = SIGNIFICANCE * MEDIAN_ERROR * noise / np.sqrt(len(rows))
         # The stack is used only where it is known to depart from roundness, since its noise, scaled up to the
         # brightest star, would hide that star's neighbours.
         profile = np.where(abs(typical - rounded) > unseen, stack, profile)
@@ -73,9 +72,9 @@ def build_template(cutouts: Cutouts, psf_star: NDArray[np.bool_], fwhm: float) -
     return Template(profile.astype(np.float32), allowance.astype(np.float32), smoothing, left)
 
 
-def _round_profile(stack: NDArray[np.floating], fwhm: float) -> NDArray[np.floating]:
+def _round_profile(stack: Floats, fwhm: float) -> Floats:
     size = len(stack)
-    radius = np.hypot(*(np.indices((size, size)) - size // 2))
+    radius = stamp_radii(size)
     rings = radius.round().ravel() == np.arange(size // 2 + 1)[:, None]
     radii = rings @ radius.ravel() / rings.sum(axis=1)
     # A neighbour can lift the median of a ring. A star's own light never rises, and its wings fall as r⁻³.
@@ -84,7 +83,7 @@ def _round_profile(stack: NDArray[np.floating], fwhm: float) -> NDArray[np.float
     return np.interp(radius, radii, levels.clip(0))
 
 
-def cubic_taps(shift: NDArray[np.float64]) -> NDArray[np.float32]:
+def cubic_taps(shift: Doubles) -> Singles:
     """The five taps that move an image by up to a pixel (Keys's cubic, which does not widen it)."""
     distance = np.abs(np.arange(-2, 3) + shift[..., None])
     near = (1.5 * distance - 2.5) * distance**2 + 1
@@ -92,56 +91,13 @@ def cubic_taps(shift: NDArray[np.float64]) -> NDArray[np.float32]:
     return np.ascontiguousarray(np.where(distance < 1, near, np.where(distance < 2, far, 0)), np.float32)
 
 
-def _smooth(images: NDArray[np.floating], taps: NDArray[np.float32]) -> NDArray[np.float32]:
-    each = np.tile(taps, (len(images), 1))
-    return _filter(images, each, each)
+def _smooth(images: Floats, taps: Singles) -> Floats:
+    return _filter(images, taps, taps)
 
 
-def _filter(
-    images: NDArray[np.floating], x_taps: NDArray[np.float32], y_taps: NDArray[np.float32]
-) -> NDArray[np.float32]:
-    size, margin = images.shape[-1], x_taps.shape[1] // 2
-    flat = flatten(images, margin)
-    _filter_each(flat, size + 2 * margin, x_taps, y_taps, np.zeros_like(flat[0]))
-    return flat.reshape(len(images), size + 2 * margin, -1)[:, margin:-margin, margin:-margin]
-
-
-def flatten(images: NDArray[np.floating], margin: int) -> NDArray[np.float32]:
-    """Give each image a margin of zeros, and lay its rows end to end, as `correlate` wants them."""
-    size = images.shape[-1]
-    padded = np.zeros((len(images), size + 2 * margin, size + 2 * margin), np.float32)
-    padded[:, margin:-margin, margin:-margin] = images
-    return padded.reshape(len(images), -1)
-
-
-@kernel()
-def _filter_each(
-    flat: NDArray[np.float32],
-    width: int,
-    x_taps: NDArray[np.float32],
-    y_taps: NDArray[np.float32],
-    work: NDArray[np.float32],
-) -> None:
-    for k in range(len(flat)):
-        correlate(flat[k], width, x_taps[k], y_taps[k], work, flat[k])
-
-
-@inner
-def correlate(
-    image: NDArray[np.float32],
-    width: int,
-    x_taps: NDArray[np.float32],
-    y_taps: NDArray[np.float32],
-    work: NDArray[np.float32],
-    out: NDArray[np.float32],
-) -> None:
-    """A separable filter on a flattened image. Its loops are long enough to vectorise, as rows are not."""
-    for source, stride, taps, target in ((image, width, y_taps, work), (work, np.int64(1), x_taps, out)):
-        for i in range(len(target)):
-            target[i] = 0
-        reach = len(taps) // 2 * stride
-        inside = target[reach:-reach]
-        for tap in range(len(taps)):
-            shifted, weight = source[tap * stride :], taps[tap]
-            for i in range(len(inside)):
-                inside[i] += weight * shifted[i]
+def _filter(images: Floats, x_taps: Singles, y_taps: Singles) -> Floats:
+    """Correlate with one row of taps along each axis, or with one for each image."""
+    size, reach = images.shape[-1], x_taps.shape[-1] // 2
+    diagonals = np.array([np.eye(size, k=k, dtype=np.float32) for k in range(-reach, reach + 1)])
+    along_x, along_y = np.tensordot(x_taps, diagonals, 1), np.tensordot(y_taps, diagonals, 1)
+    return along_y @ images.astype(np.float32) @ along_x.mT

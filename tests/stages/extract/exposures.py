@@ -66,24 +66,24 @@ class Exposure:
         if not length:
             return self.add("hit", round(x), round(y), snr, np.ones((1, 1)))
         v, u = np.indices((17, 17)) - 8.0
-        place = (u - x + round(x) + 1j * (v - y + round(y))) * np.exp(1j * self.rng.uniform(0, np.pi))
-        distance = np.hypot(np.maximum(abs(place.real) - length / 2, 0), place.imag)
+        offset = (u - x + round(x) + 1j * (v - y + round(y))) * np.exp(1j * self.rng.uniform(0, np.pi))
+        distance = np.hypot(np.maximum(abs(offset.real) - length / 2, 0), offset.imag)
         return self.add("hit", x, y, snr, np.exp(-0.5 * (distance / 0.35) ** 2))
 
     def scatter(self, stars=0, galaxies=0, hits=0, star_snr=(15, 2000), galaxy_radius=(1.0, 4.0)):
-        def places(n):
+        def positions(n):
             return self.rng.uniform(0, [self.shape[1] - 1, self.shape[0] - 1], (n, 2))
 
-        for x, y in places(stars):
+        for x, y in positions(stars):
             self.star(x, y, self.log_uniform(*star_snr))
-        for x, y in places(galaxies):
+        for x, y in positions(galaxies):
             self.galaxy(x, y, 1 / self.rng.uniform(1 / 400, 1 / 10), self.log_uniform(*galaxy_radius))
-        for k, (x, y) in enumerate(places(hits)):
+        for k, (x, y) in enumerate(positions(hits)):
             self.hit(x, y, self.log_uniform(20, 1000), length=k % 2 * self.rng.uniform(1, 10))
         return self
 
     def grid(self, spacing=64, snr=(100, 2000)):
-        """Stars well apart, each at its own place within a pixel."""
+        """Stars well apart, each at its own position within a pixel."""
         for y in np.arange(spacing / 2, self.shape[0], spacing):
             for x in np.arange(spacing / 2, self.shape[1], spacing):
                 dx, dy = self.rng.uniform(-4, 4, 2)
@@ -136,7 +136,7 @@ def row_at(sources, x, y):
 
 
 def reason_at(result, x, y):
-    """Why the candidate nearest to a place was rejected, whether or not it has a stamp."""
+    """Why the candidate nearest to a position was rejected, whether or not it has a stamp."""
     both = result.stamps.stars, result.others
     distance = np.concatenate([np.hypot(each.x - x, each.y - y) for each in both])
     assert distance.min() < 4

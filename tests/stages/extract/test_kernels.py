@@ -5,11 +5,11 @@ import pytest
 from scipy import ndimage, optimize, stats
 
 from fpfpipe.stages.data.ccd import Ccd, PixelFlag
-from fpfpipe.stages.extract import detect, intruders, local_sky, sky
+from fpfpipe.stages.extract import detect, local_sky, masks, sky
 from fpfpipe.stages.extract.cutouts import cut_stamps
-from fpfpipe.stages.extract.measure import FWHM_PER_SIGMA, distinct, measure
+from fpfpipe.stages.extract.measure import distinct, measure
 from fpfpipe.stages.extract.template import build_template, cubic_taps
-from fpfpipe.stages.numerics import robust
+from fpfpipe.stages.numerics.gaussian import FWHM_PER_SIGMA
 from tests.stages.extract.exposures import Exposure, moffat
 
 SHAPE = 300, 260
@@ -88,9 +88,9 @@ def test_the_window_settles_on_the_least_squares_gaussian(light, found):
         # The window stops within a third of the noise, which is 1% here.
         assert (stars.x[k], stars.y[k]) == pytest.approx((x0[k] + x, y0[k] + y), abs=0.01)
         assert (stars.flux[k], stars.fwhm[k]) == pytest.approx((flux, FWHM_PER_SIGMA * sigma), rel=0.005)
-        place = u - x + 1j * (v - y)
-        windowed = stamp * np.exp(-(abs(place) ** 2) / (2 * sigma**2))
-        shape = 2 * np.sum(windowed * place**2) / np.sum(windowed * abs(place) ** 2)
+        offset = u - x + 1j * (v - y)
+        windowed = stamp * np.exp(-(abs(offset) ** 2) / (2 * sigma**2))
+        shape = 2 * np.sum(windowed * offset**2) / np.sum(windowed * abs(offset) ** 2)
         assert stars.e1[k] + 1j * stars.e2[k] == pytest.approx(shape, abs=0.003)
 
 
@@ -115,7 +115,7 @@ def test_neighbours_are_the_regions_of_excess_that_hold_a_seed(frame, found):
     cutouts = cut_stamps(frame, stars, 32, np.zeros((len(stars), 3)), saturation=np.nan)
     everyone = np.ones(len(stars), bool)
     template = build_template(cutouts, everyone, 3.65)
-    intruders.mask_intruders(cutouts, template, everyone)
+    masks.mask_neighbours_and_rays(cutouts, template, everyone)
 
     def filtered(image, x_taps, y_taps):
         return ndimage.correlate(image.astype(float), np.outer(y_taps, x_taps), mode="constant")
@@ -126,16 +126,9 @@ def test_neighbours_are_the_regions_of_excess_that_hold_a_seed(frame, found):
         excess = np.where(mask & ~np.uint8(PixelFlag.NEIGHBOUR), 0, image - model)
         excess = filtered(excess, template.smoothing, template.smoothing)
         noise = stars.sigma[k] * template.noise
-        seeds = excess > intruders.NEIGHBOUR_SEED * noise + abs(allowance)
-        lit = excess > intruders.NEIGHBOUR_EDGE * noise + abs(allowance) / 2
+        seeds = excess > masks.NEIGHBOUR_SEED * noise + abs(allowance)
+        lit = excess > masks.NEIGHBOUR_EDGE * noise + abs(allowance) / 2
         np.testing.assert_array_equal(
             mask & PixelFlag.NEIGHBOUR != 0, ndimage.binary_propagation(seeds, mask=lit)
         )
     assert np.mean(cutouts.mask == PixelFlag.NEIGHBOUR) > 0.02
-
-
-@pytest.mark.parametrize("axis", [0, 1])
-def test_the_median_is_numpys(axis):
-    values = np.random.default_rng(0).normal(size=(9, 12))
-    values[values > 0.7] = np.nan
-    np.testing.assert_allclose(robust.median(values, axis), np.nanmedian(values, axis))

@@ -84,7 +84,7 @@ def test_each_rejected_candidate_keeps_its_reason():
         (192, 192): Rejection.COSMIC_RAY,
         (263, 256): Rejection.BLENDED,
     }
-    assert {place: reason_at(result, *place) for place in expected} == expected
+    assert {position: reason_at(result, *position) for position in expected} == expected
     assert set(result.others.rejection) <= {Rejection.EXTENDED, Rejection.COSMIC_RAY}
     numbers = np.concatenate([result.stamps.stars.number, result.others.number])
     assert len(set(numbers)) == len(numbers)

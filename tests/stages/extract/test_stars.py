@@ -110,7 +110,7 @@ def test_real_star_fields_give_at_least_their_known_stars(real_data, name, count
 
 
 @pytest.mark.parametrize(
-    ("name", "places"),
+    ("name", "positions"),
     [
         ("cfht/megacam_1616687p.fits", [(192, 95)]),
         ("cfht/cfhtls_w3_i.fits", [(300, 86), (101, 296)]),
@@ -119,10 +119,10 @@ def test_real_star_fields_give_at_least_their_known_stars(real_data, name, count
         ("bok90prime/ksb_170430_ooi_r.fits", [(52, 45), (80, 80)]),
     ],
 )
-def test_real_cutouts_give_exactly_their_clear_stars(real_data, name, places):
+def test_real_cutouts_give_exactly_their_clear_stars(real_data, name, positions):
     (result,) = extract_file(real_data / name)
     clear = psf_stars(result)[psf_stars(result).snr > 50]
-    np.testing.assert_allclose(np.column_stack([clear.x, clear.y]), places, atol=1)
+    np.testing.assert_allclose(np.column_stack([clear.x, clear.y]), positions, atol=1)
 
 
 @pytest.mark.parametrize("name", ["2mass_galactic_centre_k.fits", "hst_wfc3_flc.fits"])

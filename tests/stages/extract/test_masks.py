@@ -8,7 +8,7 @@ from tests.stages.extract.exposures import SIGMA, Exposure, comatic, extract, ro
 
 
 def stamp_at(result, x, y):
-    """The star's row, and a function from a place on the CCD to its pixel of the stamp."""
+    """The star's row, and a function from a position on the CCD to its pixel of the stamp."""
     stamps = result.stamps
     row = row_at(stamps.stars, x, y)
     return row, lambda x, y: (row, round(y) - stamps.y0[row], round(x) - stamps.x0[row])

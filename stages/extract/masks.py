@@ -5,8 +5,9 @@ from numpy.typing import NDArray
 
 from fpfpipe.stages.extract.cutouts import Cutouts
 from fpfpipe.stages.extract.frame import COSMIC_RAY, NEIGHBOUR, SATURATED
-from fpfpipe.stages.extract.template import Template, correlate, cubic_taps, flatten
+from fpfpipe.stages.extract.template import Template, cubic_taps
 from fpfpipe.stages.jit import inner, kernel
+from fpfpipe.stages.numerics.arrays import Bools, Floats, Singles
 
 # In units of the noise, a mask starts at the first figure and spreads down to the second.
 RAY_SEED, RAY_EDGE = 5.0, 2.5
@@ -14,13 +15,13 @@ NEIGHBOUR_SEED, NEIGHBOUR_EDGE = 4.0, 1.25  # after smoothing
 RAY_SHARPNESS = 0.5  # the pixels beside a hit hold less than this share of what they would beside a star
 
 
-def mask_intruders(cutouts: Cutouts, template: Template, psf_star: NDArray[np.bool_]) -> None:
+def mask_neighbours_and_rays(cutouts: Cutouts, template: Template, psf_star: Bools) -> None:
     """Add the COSMIC_RAY and NEIGHBOUR bits to the masks."""
     stars = cutouts.stars
     shoulder = RAY_SHARPNESS * float(np.percentile(stars.shoulder[psf_star], 5))
     margin = len(template.smoothing) // 2
-    shapes = flatten(np.stack([template.profile, template.allowance]), margin)
-    inside = flatten(np.ones((1, cutouts.size, cutouts.size)), margin)[0] > 0
+    shapes = _flatten(np.stack([template.profile, template.allowance]), margin)
+    inside = _flatten(np.ones((1, cutouts.size, cutouts.size)), margin)[0] > 0
     # Scratch: the flags of the margin, which stay as they are, stop a mask from spreading into it.
     flags = np.where(inside, 0, NEIGHBOUR).astype(np.uint8)
     planes, queue = np.zeros((5, len(flags)), np.float32), np.empty(len(flags), np.int64)
@@ -38,17 +39,25 @@ def mask_intruders(cutouts: Cutouts, template: Template, psf_star: NDArray[np.bo
     )
 
 
+def _flatten(images: Floats, margin: int) -> Singles:
+    """Give each image a margin of zeros, and lay its rows end to end, as `_correlate` wants them."""
+    size = images.shape[-1]
+    padded = np.zeros((len(images), size + 2 * margin, size + 2 * margin), np.float32)
+    padded[:, margin:-margin, margin:-margin] = images
+    return padded.reshape(len(images), -1)
+
+
 @kernel()
 def _mask_all(
-    images: NDArray[np.float32],
+    images: Singles,
     masks: NDArray[np.uint8],
-    scales: NDArray[np.float32],
-    shifts: NDArray[np.float32],
-    shapes: NDArray[np.float32],
-    smoothing: NDArray[np.float32],
+    scales: Singles,
+    shifts: Singles,
+    shapes: Singles,
+    smoothing: Singles,
     smooth_noise: float,
     shoulder: float,
-    scratch: tuple[NDArray[np.float32], NDArray[np.uint8], NDArray[np.int64]],
+    scratch: tuple[Singles, NDArray[np.uint8], NDArray[np.int64]],
 ) -> None:
     """Each stamp in turn is flattened with a margin, in units of its noise."""
     planes, flags, queue = scratch
@@ -62,7 +71,7 @@ def _mask_all(
             _copy(images[k, j], excess[start:])
             _copy(masks[k, j], flags[start:])
         for plane in range(len(shapes)):  # the model and the allowance
-            correlate(shapes[plane], width, shifts[0, k], shifts[1, k], work, planes[plane])
+            _correlate(shapes[plane], width, shifts[0, k], shifts[1, k], work, planes[plane])
         flux, scale = scales[k, 0], scales[k, 1]
         for i in range(len(flags)):
             model[i] *= flux
@@ -71,11 +80,32 @@ def _mask_all(
             excess[i] = scale * excess[i] - model[i] if flags[i] & ~SATURATED == 0 else np.float32(0)
 
         _mask_rays(excess, model, allowance, width, shoulder, flags, queue)
-        correlate(excess, width, smoothing, smoothing, work, smooth)
+        _correlate(excess, width, smoothing, smoothing, work, smooth)
         _mask_neighbours(smooth, allowance, width, smooth_noise, flags, queue)
         for j in range(size):
             start = (j + margin) * width + margin
             _copy(flags[start : start + size], masks[k, j])
+
+
+@inner
+def _correlate(
+    image: Singles,
+    width: int,
+    x_taps: Singles,
+    y_taps: Singles,
+    work: Singles,
+    out: Singles,
+) -> None:
+    """A separable filter on a flattened image. Its loops are long enough to vectorise, as rows are not."""
+    for source, stride, taps, target in ((image, width, y_taps, work), (work, np.int64(1), x_taps, out)):
+        for i in range(len(target)):
+            target[i] = 0
+        reach = len(taps) // 2 * stride
+        inside = target[reach:-reach]
+        for tap in range(len(taps)):
+            shifted, weight = source[tap * stride :], taps[tap]
+            for i in range(len(inside)):
+                inside[i] += weight * shifted[i]
 
 
 @inner
@@ -86,9 +116,9 @@ def _copy(source: NDArray, target: NDArray) -> None:
 
 @inner
 def _mask_rays(
-    excess: NDArray[np.float32],
-    model: NDArray[np.float32],
-    allowance: NDArray[np.float32],
+    excess: Singles,
+    model: Singles,
+    allowance: Singles,
     width: int,
     shoulder: float,
     flags: NDArray[np.uint8],
@@ -122,8 +152,8 @@ def _beside(before: float, after: float) -> float:
 
 @inner
 def _mask_neighbours(
-    smooth: NDArray[np.float32],
-    allowance: NDArray[np.float32],
+    smooth: Singles,
+    allowance: Singles,
     width: int,
     noise: float,
     flags: NDArray[np.uint8],
