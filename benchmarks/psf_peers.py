@@ -8,12 +8,11 @@ import logging
 import math
 import pickle
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import fitsio
 import galsim
-import galsim.des
 import numpy as np
 import piff
 from astropy.io import fits
@@ -28,7 +27,7 @@ from fpfpipe.stages.extract.stars import extract_stars
 from fpfpipe.stages.psf.fit import fit_psf
 from fpfpipe.stages.psf.settings import PsfSettings
 
-Draw = Callable[[float, float, int], np.ndarray]  # called as PsfModel.draw is, for one place
+Draw = Callable[..., np.ndarray]  # called as PsfModel.draw is, for one place
 
 QUIET = logging.getLogger(__name__)
 QUIET.setLevel(logging.CRITICAL)
@@ -41,6 +40,7 @@ class Case:
     folder: Path
     stamps: Stamps
     read: Callable[[], Ccd]
+    colors: np.ndarray | None = None  # of each stamp; the peers then get a linear term in it
 
     @classmethod
     def load(cls, folder: Path, read: Callable[[], Ccd]) -> "Case":
@@ -49,6 +49,14 @@ class Case:
             folder.mkdir(parents=True, exist_ok=True)
             saved.write_bytes(pickle.dumps(extract_stars(read(), ExtractSettings()).stamps))
         return cls(folder, pickle.loads(saved.read_bytes()), read)
+
+    def below(self, peak: float) -> "Case":
+        """Without the stars whose peak passes this many electrons, as a survey avoids brighter-fatter."""
+        bright = self.stamps.image.max(axis=(1, 2)) * self.stamps.gain > peak
+        stars = replace(self.stamps.stars, reserved=self.stamps.stars.reserved | bright)
+        folder = self.folder / f"below-{peak:g}"
+        folder.mkdir(exist_ok=True)
+        return replace(self, folder=folder, stamps=replace(self.stamps, stars=stars))
 
     @property
     def fitted(self) -> np.ndarray:
@@ -66,13 +74,19 @@ def fpfpipe(case: Case, method: str = CentroidSettings().method, **settings: str
 
 def psfex(case: Case, degree: int, sampling: float = 0.0, accuracy: float = 0.01) -> Draw:
     """`sampling` and `accuracy` are PSF_SAMPLING and PSF_ACCURACY, here at their defaults."""
-    catalog = case.folder / f"psfex-{degree}-{sampling}-{accuracy}.cat"
+    colored = case.colors is not None
+    catalog = case.folder / f"psfex-{degree}-{sampling}-{accuracy}{'-color' * colored}.cat"
     if not catalog.with_suffix(".psf").exists():
         catalog.write_bytes(_catalog(case).read_bytes())
         size = _odd(6.5 * case.fwhm / (sampling or case.fwhm / 4.7))
+        variation: dict[str, object] = {"PSFVAR_DEGREES": degree}
+        if colored:
+            _add_colors(catalog, case)
+            keys = "X_IMAGE,Y_IMAGE,COLOR"
+            variation = {"PSFVAR_KEYS": keys, "PSFVAR_GROUPS": "1,1,2", "PSFVAR_DEGREES": f"{degree},1"}
         astromatic.psfex(
             catalog,
-            PSFVAR_DEGREES=degree,
+            **variation,
             PSF_SAMPLING=sampling,
             PSF_ACCURACY=accuracy,
             PSF_SIZE=f"{size},{size}",
@@ -83,32 +97,39 @@ def psfex(case: Case, degree: int, sampling: float = 0.0, accuracy: float = 0.01
             SAMPLE_MAXELLIP=0.6,
         )
         catalog.unlink()
-    with fits.open(catalog.with_suffix(".psf")) as hdus:
-        if degree == 0:  # GalSim reads only models with two variables
-            constant = {"POLNAXIS": 2, "POLNGRP": 1, "POLDEG1": 0}
-            for axis, name in enumerate(["X_IMAGE", "Y_IMAGE"], 1):
-                constant |= {
-                    f"POLNAME{axis}": name,
-                    f"POLGRP{axis}": 1,
-                    f"POLZERO{axis}": 0,
-                    f"POLSCAL{axis}": 1,
-                }
-            hdus[1].header.update(constant)
-        model = galsim.des.DES_PSFEx(hdus[1])
+    terms, header = fits.getdata(catalog.with_suffix(".psf"), 1, header=True)
 
-    def profile_at(x: float, y: float) -> tuple[galsim.GSObject, str]:
-        # PSFEx fits with Lanczos-4. DES_PSFEx.getPSF uses Lanczos-3, which would cost it 1% in T.
-        samples = galsim.Image(model.getPSFArray(galsim.PositionD(x + 1, y + 1)), scale=model.sample_scale)
+    def profile_at(x: float, y: float, color: float | None) -> tuple[galsim.GSObject, str]:
+        powers = _psfex_powers(header, {"X_IMAGE": x + 1, "Y_IMAGE": y + 1, "COLOR": color})
+        samples = galsim.Image(np.tensordot(powers, terms["PSF_MASK"][0], 1), scale=header["PSF_SAMP"])
+        # PSFEx fits with Lanczos-4. GalSim's DES_PSFEx uses Lanczos-3, which would cost it 1% in T.
         return galsim.InterpolatedImage(samples, flux=1, x_interpolant="lanczos4"), "no_pixel"
 
     return _drawing(profile_at)
 
 
+def _psfex_powers(header: fits.Header, context: dict[str, float | None]) -> list[float]:
+    """The terms of a model's polynomial. PSFEx lowers a degree, or drops a group, when stars are few."""
+    axes = range(1, header["POLNAXIS"] + 1)
+    values = [(context[header[f"POLNAME{i}"]] - header[f"POLZERO{i}"]) / header[f"POLSCAL{i}"] for i in axes]
+    groups = np.array([header[f"POLGRP{i}"] for i in axes])
+    limits = {group: header[f"POLDEG{group}"] for group in groups}
+    every = (powers[::-1] for powers in np.ndindex(*(limits[group] + 1 for group in groups[::-1])))
+    return [
+        math.prod(map(pow, values, powers))
+        for powers in every  # the first variable runs fastest
+        if all(np.sum(powers, where=groups == group) <= limit for group, limit in limits.items())
+    ]
+
+
 def piff_pixels(case: Case, order: int, scale: float = 1.0) -> Draw:
     """The usual Piff, as DES and Rubin run it: a grid of pixels, each a polynomial of position."""
     model = {"type": "PixelGrid", "scale": scale, "size": _odd(5 * case.fwhm / scale)}
-    config = {"model": model, "interp": {"type": "BasisPolynomial", "order": order}}
-    return _piff(case, f"piff-{order}-{scale}", config)
+    interp = {"type": "BasisPolynomial", "order": order}
+    if case.colors is not None:
+        interp |= {"keys": ["u", "v", "color"], "order": [order, order, 1], "max_order": order}
+    name = f"piff-{order}-{scale}{'' if case.colors is None else '-color'}"
+    return _piff(case, name, {"model": model, "interp": interp})
 
 
 def piff_moffat(case: Case, beta: float) -> Draw:
@@ -124,25 +145,29 @@ def _piff(case: Case, name: str, config: dict) -> Draw:
         outliers = {"type": "Chisq", "nsigma": 5, "max_remove": 0.05}
         model = piff.PSF.process({**config, "outliers": outliers, "max_iter": 6}, logger=QUIET)
         model.set_context({0: galsim.PixelScale(1.0)}, None, None)
-        model.fit([_piff_star(case.stamps, row) for row in case.fitted], logger=QUIET)
+        model.fit([_piff_star(case, row) for row in case.fitted], logger=QUIET)
         model.write(str(path), logger=QUIET)
     model = piff.read(str(path), logger=QUIET)
-    return _drawing(model.get_profile)
+    if case.colors is None:
+        return _drawing(lambda x, y, _: model.get_profile(x, y))
+    return _drawing(lambda x, y, color: model.get_profile(x, y, color=color))
 
 
-def _piff_star(stamps: Stamps, row: int) -> piff.Star:
+def _piff_star(case: Case, row: int) -> piff.Star:
     """With fpfpipe's sky and masks, and without Piff's cap on the weight of bright stars."""
+    stamps = case.stamps
     corner = {"xmin": int(stamps.x0[row]), "ymin": int(stamps.y0[row]), "scale": 1.0}
     image = galsim.Image(stamps.image[row].astype(float), **corner)
     weight = galsim.Image((stamps.mask[row] == 0) / float(stamps.stars.sigma[row]) ** 2, **corner)
     position = galsim.PositionD(stamps.stars.x[row], stamps.stars.y[row])
     properties = {"chipnum": 0} | ({"gain": stamps.gain} if stamps.gain > 0 else {})
+    properties |= {} if case.colors is None else {"color": case.colors[row]}
     return piff.Star(piff.StarData(image, position, weight=weight, properties=properties), None)
 
 
-def _drawing(profile_at: Callable[[float, float], tuple[galsim.GSObject, str]]) -> Draw:
-    def draw(x: float, y: float, size: int) -> np.ndarray:
-        profile, method = profile_at(x, y)
+def _drawing(profile_at: Callable[[float, float, float | None], tuple[galsim.GSObject, str]]) -> Draw:
+    def draw(x: float, y: float, size: int, color: float | None = None) -> np.ndarray:
+        profile, method = profile_at(x, y, color)
         image = galsim.ImageD(size, size, xmin=round(x) - size // 2, ymin=round(y) - size // 2, scale=1.0)
         return profile.drawImage(image, method=method, center=(x, y)).array
 
@@ -175,6 +200,14 @@ def _catalog(case: Case) -> Path:
         apart = np.hypot(found["X_IMAGE"][:, None] - 1 - stars.x, found["Y_IMAGE"][:, None] - 1 - stars.y)
         hdus["LDAC_OBJECTS"].delete_rows(np.flatnonzero(apart.min(axis=1) > case.fwhm / 2))
     return catalog
+
+
+def _add_colors(catalog: Path, case: Case) -> None:
+    stars = case.stamps.stars
+    with fitsio.FITS(catalog, "rw") as hdus:
+        found = hdus["LDAC_OBJECTS"].read(columns=["X_IMAGE", "Y_IMAGE"])
+        apart = np.hypot(found["X_IMAGE"][:, None] - 1 - stars.x, found["Y_IMAGE"][:, None] - 1 - stars.y)
+        hdus["LDAC_OBJECTS"].insert_column("COLOR", np.float32(case.colors[apart.argmin(axis=1)]))
 
 
 def _odd(width: float) -> int:

@@ -52,7 +52,7 @@ def miss(
     model = flux * model
     residuals = (model - star)[near]
     (t, e1, e2), (star_t, star_e1, star_e2) = (
-        _shape(i, fwhm) for i in (model, np.where(weight > 0, star, model))
+        shape_of(i, fwhm) for i in (model, np.where(weight > 0, star, model))
     )
     pixels = np.linalg.norm(residuals) / np.linalg.norm(star[near])
     chi2 = np.sum((residuals * root) ** 2) / (near.sum() - 3)
@@ -63,7 +63,7 @@ def rms(*values: np.ndarray) -> float:
     return float(np.sqrt(np.nanmean(np.square(values))))
 
 
-def _shape(stamp: np.ndarray, fwhm: float) -> tuple[float, float, float]:
+def shape_of(stamp: np.ndarray, fwhm: float) -> tuple[float, float, float]:
     """T, up to a factor that depends on `fwhm` alone, e1 and e2."""
     if fwhm < 3:  # or the Gaussian may shrink onto one pixel
         stamp, fwhm = resample(resample(stamp, 2 * len(stamp)), 2 * len(stamp), axis=1), 2 * fwhm
