@@ -84,7 +84,9 @@ class Visit:
         size, g1, g2 = self.atmosphere(np.array([u]), np.array([v]))[:, 0]
         fwhm = self.fwhm * np.exp(size + self.color_slope * (color - PIVOT_COLOR))
         seeing = galsim.Kolmogorov(fwhm=1.0).dilate(fwhm).shear(g1=g1, g2=g2)
-        optics = galsim.OpticalPSF(**self.aberrations(ccd, u, v), **TELESCOPE, aper=PUPIL, ii_pad_factor=2.0, suppress_warning=True)
+        optics = galsim.OpticalPSF(
+            **self.aberrations(ccd, u, v), **TELESCOPE, aper=PUPIL, ii_pad_factor=2.0, suppress_warning=True
+        )
         centred = optics.shift(-optics.centroid.x, -optics.centroid.y)
         return affine.local().toImage(galsim.Convolve(seeing, centred))
 
@@ -171,7 +173,9 @@ class Visit:
         star = self.draw(0, self.side // 2, self.side // 2, PIVOT_COLOR, STAMP)
         star *= FULL_PEAK / star.max()
         trial = 1e-7
-        faint, bright = (galsim.Image(each).FindAdaptiveMom() for each in (star, star + trial * _repelled(star)))
+        faint, bright = (
+            galsim.Image(each).FindAdaptiveMom() for each in (star, star + trial * _repelled(star))
+        )
         return trial * self.brighter_fatter / ((bright.moments_sigma / faint.moments_sigma) ** 2 - 1)
 
     def _random(self, purpose: str, ccd: int = 0) -> np.random.Generator:

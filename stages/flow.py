@@ -4,7 +4,7 @@
 and fits the PSF of several CCDs together.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,8 +18,14 @@ from fpfpipe.stages.data.sky import SkyFrames, Wcs
 from fpfpipe.stages.data.stamps import CcdStars, Extraction
 from fpfpipe.stages.extract.settings import ExtractSettings
 from fpfpipe.stages.extract.stars import extract_stars
-from fpfpipe.stages.psf.fit import MatchedCcd, PsfFit, interpolate_ccds, match_ccd
+from fpfpipe.stages.psf.ccd import MatchedCcd, match_ccd
+from fpfpipe.stages.psf.fit import PsfFit, fit_ccds
+from fpfpipe.stages.psf.placement import footprint, steps_to
 from fpfpipe.stages.psf.settings import PsfSettings
+
+# Each stamp's colour, (n,), and the ra and dec that their table gives, (n, 2), if it has any. NaN where
+# unknown.
+Colors = tuple[NDArray[np.float64], NDArray[np.float64] | None]
 
 
 @dataclass(frozen=True)
@@ -39,10 +45,13 @@ def measure_ccd(
     psf: PsfSettings,
     wcs: Wcs | None = None,
     positions: NDArray[np.float64] | None = None,
+    colors: Callable[[CcdStars, Centroids], Colors] | None = None,
 ) -> Measurement:
     stars, extraction = find_stars(ccd, extract, wcs, positions)
     centroids = centre_stars(stars)
-    (fit,) = fit_models([match_stars(stars, centroids[centroid.method])], psf)
+    adopted = centroids[centroid.method]
+    color, color_sky = colors(stars, adopted) if colors else (None, None)
+    (fit,) = fit_models([match_stars(stars, adopted, color, settings=psf, color_sky=color_sky)], psf)
     return Measurement(extraction, stars, centroids, fit)
 
 
@@ -68,12 +77,26 @@ def centre_stars(stars: CcdStars) -> dict[str, Centroids]:
     return {method: found.moved(stamps.x0, stamps.y0) for method, found in centroid_stars(stamps).items()}
 
 
-def match_stars(stars: CcdStars, centroids: Centroids) -> MatchedCcd:
-    """The first step of the PSF fit, which needs one CCD alone. `centroids` are on the CCD."""
-    stamps = stars.stamps
-    return match_ccd(stamps, centroids.moved(-stamps.x0, -stamps.y0))
+def match_stars(
+    stars: CcdStars,
+    centroids: Centroids,
+    colors: NDArray[np.float64] | None = None,
+    *,
+    settings: PsfSettings,
+    color_sky: NDArray[np.float64] | None = None,
+) -> MatchedCcd:
+    """The first step of the PSF fit, which needs one CCD alone. `centroids` are on the CCD.
+
+    `colors` and `color_sky` are as in `Colors`. From the second, the fit learns how colour moves a star.
+    """
+    stamps, listed = stars.stamps, None
+    if color_sky is not None:
+        rough = np.column_stack([stamps.stars.x - stamps.x0, stamps.stars.y - stamps.y0])
+        listed = rough + steps_to(stars.frames, color_sky)
+    in_stamps = centroids.moved(-stamps.x0, -stamps.y0)
+    return match_ccd(stamps, in_stamps, settings, colors, listed, footprint(stars.wcs, stamps.bounds))
 
 
 def fit_models(ccds: Sequence[MatchedCcd], settings: PsfSettings) -> list[PsfFit]:
-    """The second step: a model for each of a group of CCDs."""
-    return interpolate_ccds(ccds, settings)
+    """The second step: a model for each CCD of a visit, which its neighbours lend to one without stars."""
+    return fit_ccds(ccds, settings)

@@ -56,7 +56,8 @@ def process_ccd(work: Work, ccd: CcdLayout | CcdRecord, n_ccds: int) -> CcdOutco
                 work.exposure, stars, measured, work.config.centroid.method
             )
         if (stage := "psf") in work.stages:
-            (fit,) = flow.fit_models([flow.match_stars(stars, adopted_centroids(table))], work.config.psf)
+            matched = flow.match_stars(stars, adopted_centroids(table), settings=work.config.psf)
+            (fit,) = flow.fit_models([matched], work.config.psf)
             outcome.psf = psf_part(ccd.hdu, fit, table)
             description = None if fit.model is None else fit.model.describe()
             summary = dataclasses.replace(summary, psf=description, psf_notes=list(fit.notes))

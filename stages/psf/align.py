@@ -52,6 +52,14 @@ def align_stars(stars: Stars, fitted: Bools, fwhm: float) -> Match | None:
     return match if np.any(match.found & fitted) else None
 
 
+def align_to(stars: Stars, template: Template) -> Match:
+    """Match any number of stars to a template that is not theirs."""
+    if not len(stars):
+        return Match(template, stars, stars.pixels, np.zeros(0, bool))
+    stars, _ = _find_cores(dataclasses.replace(stars, shape=np.zeros_like(stars.shape)), template.fwhm)
+    return match_stars(stars, template)
+
+
 def _find_cores(stars: Stars, fwhm: float) -> tuple[Stars, Floats]:
     """A first flux, position and signal to noise, from each star's light under a round Gaussian window."""
     middle = stars.pixels.shape[-1] // 2

@@ -27,7 +27,7 @@ class Layer:
         return next(name for name, registered in INTERPOLATORS.items() if registered == target)
 
     def amplitudes(self, u: Floats, v: Floats) -> Floats:
-        return self.interpolator.terms(u, v) @ self.coefficients
+        return self.interpolator.evaluate(u, v, self.coefficients)
 
 
 @dataclass(frozen=True)
@@ -42,6 +42,9 @@ class Expansion:
         amplitudes = np.hstack([np.ones((len(u), 1)), *(layer.amplitudes(u, v) for layer in self.layers)])
         components = np.concatenate([self.mean[None], *(layer.components for layer in self.layers)])
         return np.tensordot(amplitudes.astype(dtype), components.astype(dtype), 1)
+
+    def with_layers(self, layers: tuple[Layer, ...]) -> "Expansion":
+        return Expansion(self.mean, (*layers, *self.layers))
 
     def pack(self, name: str) -> tuple[list[dict[str, Any]], dict[str, Floats]]:
         """Each layer's kind and numbers, and arrays named `name`_mean, `name`_0_coefficients and so on."""

@@ -1,6 +1,7 @@
 """Match stars to a template: each one's flux, position, size and shear, and what is left over."""
 
 import dataclasses
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -56,8 +57,27 @@ class Template:
         coarse = coarsen(self.modes, oversampling)
         self.light = coarse[0]  # the image in whole pixels
         self.coarse_modes = coarse.reshape(6, -1)
-        weighted = self.coarse_modes / (1 + PEAK_NOISE * (self.light / self.light.max()).clip(0).ravel())
+        self.weight = 1 / (1 + PEAK_NOISE * (self.light / self.light.max()).clip(0).ravel())
+        weighted = self.coarse_modes * self.weight
         self.projector = np.linalg.pinv(weighted @ self.coarse_modes.T) @ weighted
+
+    @functools.cached_property
+    def flattening(self) -> Floats:
+        """What charge that repels charge does to the star, ∇·(I ∇I), beyond making it larger.
+
+        It is scaled so that noise gives its amount the error that it gives the size.
+        """
+        slope = slope_weights(len(self.image))
+        spread = (self.image * (self.image @ slope.T)) @ slope.T + slope @ (self.image * (slope @ self.image))
+        change = self.without_modes(spread[None])[0]
+        power = self.weight @ coarsen(change, self.oversampling).ravel() ** 2
+        return change * np.sqrt(self.weight @ self.coarse_modes[3] ** 2 / max(power, np.finfo(float).tiny))
+
+    def flatness(self, remainders: Floats) -> Floats:
+        """The amount of `flattening` in each."""
+        change = coarsen(self.flattening, self.oversampling).ravel()
+        projector = self.weight * change / (self.weight @ self.coarse_modes[3] ** 2)
+        return remainders.reshape(-1, len(change)) @ projector.astype(np.float32)
 
     def shape_variance(self, stars: Stars) -> Floats:
         """The variance that noise gives each number of a star's shape."""

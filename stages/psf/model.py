@@ -13,6 +13,7 @@ from fpfpipe.stages.numerics.polynomial import scaled_positions
 from fpfpipe.stages.psf.expansion import Expansion
 from fpfpipe.stages.psf.interpolators.polynomial import Polynomial
 from fpfpipe.stages.psf.resample import grid_axis, render
+from fpfpipe.stages.psf.terms import ColorTerm, FluxTerm
 
 if TYPE_CHECKING:
     import galsim
@@ -27,6 +28,7 @@ class PsfFlag(enum.IntFlag):
 
     FAILS_RESERVED = 1  # the stars held out of the fit differ from it in size or shape
     NOT_STARLIKE = 2  # somewhere on the CCD it does not look like a star
+    FROM_NEIGHBOURS = 4  # the CCD has too few stars of its own
 
 
 NO_FLAGS = PsfFlag(0)
@@ -44,46 +46,62 @@ class PsfModel:
     basis: str
     n_stars: int  # in the fit
     flags: PsfFlag = NO_FLAGS
+    color: ColorTerm | None = None
+    brighter_fatter: FluxTerm | None = None
+    atmosphere: dict[str, float] | None = None  # what the visit's fit learnt, if size or shear come from it
 
-    def draw(self, x: ArrayLike, y: ArrayLike, size: int = 32) -> Floats:
+    def draw(
+        self,
+        x: ArrayLike,
+        y: ArrayLike,
+        size: int = 32,
+        color: ArrayLike | None = None,
+        flux: ArrayLike = 0.0,
+    ) -> Floats:
         """Draw a star whose centroid is at (x, y), as the detector would record it.
 
         Parameters
         ----------
         x, y : float or array
-            Positions on the CCD. They are broadcast against each other.
+            Positions on the CCD. They, `color` and `flux` are broadcast against each other.
         size : int
             Pixels a side. Pixel (size // 2, size // 2) is CCD pixel (round(x), round(y)).
+        color : float or array, optional
+            The source's colour. None or NaN is the fitted stars' median. Where the stars show differential
+            refraction, another colour moves the centroid from (x, y) as it moves theirs.
+        flux : float or array
+            The source's total, in the image's units, for brighter-fatter. The default is a faint source.
 
         Returns
         -------
         ndarray, (..., size, size)
             Stamps that each sum to 1, with the pixel response included.
         """
-        xs, ys, shape = _positions(x, y, size)
+        (xs, ys, colors, fluxes), shape = _sources(x, y, size, color, flux)
         stamps = np.empty((len(xs), size, size))
         at_once = max(SAMPLES_AT_ONCE // max(self.image.mean.size, size * size), 1)
         for start in range(0, len(xs), at_once):
             part = slice(start, start + at_once)
-            images, (ox, oy) = self._images(xs[part], ys[part])
+            images, (ox, oy) = self._images(xs[part], ys[part], colors[part], fluxes[part])
             dx, dy = xs[part] - np.rint(xs[part]) - ox, ys[part] - np.rint(ys[part]) - oy
             stamps[part] = render(images, dx, dy, size, self.oversampling)
         stamps /= stamps.sum(axis=(1, 2), keepdims=True)
         return stamps.reshape(*shape, size, size)
 
-    def galsim(self, x: float, y: float) -> "galsim.GSObject":
+    def galsim(self, x: float, y: float, color: float | None = None, flux: float = 0.0) -> "galsim.GSObject":
         """The PSF at (x, y), with unit flux, its centroid at the origin, and pixels as its unit of length.
 
-        The pixel response is included, so draw it with `scale=1, method="no_pixel"`.
+        The pixel response is included, so draw it with `scale=1, method="no_pixel"`. `color` and `flux` are
+        as for `draw`.
         """
         try:
             import galsim
         except ImportError as error:
             raise ImportError("PsfModel.galsim needs GalSim: pip install galsim") from error
-        xs, ys, shape = _positions(x, y, 1)
+        sources, shape = _sources(x, y, 1, color, flux)
         if shape:
             raise ValueError("galsim takes one position; draw takes arrays")
-        images, (ox, oy) = self._images(xs, ys)
+        images, (ox, oy) = self._images(*sources)
         middle = grid_axis(len(images[0]), self.oversampling).mean()
         samples = galsim.Image(images[0], scale=1 / self.oversampling)
         profile = galsim.InterpolatedImage(samples, x_interpolant="lanczos11", flux=1.0)
@@ -106,7 +124,7 @@ class PsfModel:
         """
         if self.power is None:
             return np.fft.fftshift(np.abs(np.fft.fft2(self.draw(x, y, size))) ** 2, axes=(-2, -1))
-        xs, ys, shape = _positions(x, y, size)
+        (xs, ys, _, _), shape = _sources(x, y, size)
         change = _to_other_frequencies(len(self.power.mean), size)
         spectra = change @ self.power.at(*scaled_positions(xs, ys, self.extent)) @ change.T
         return spectra.reshape(*shape, size, size)
@@ -132,7 +150,7 @@ class PsfModel:
         orders = [layer.interpolator.order for layer in layers if isinstance(layer.interpolator, Polynomial)]
         return {
             "basis": self.basis,
-            "interpolator": others[0] if others else "polynomial",
+            "interpolator": "kriging" if self.atmosphere else others[0] if others else "polynomial",
             "order": None if others else max(orders, default=0),
             "target": "image" if self.power is None else "power",
             "extent": [int(edge) for edge in self.extent],
@@ -141,6 +159,10 @@ class PsfModel:
             "n_stars": self.n_stars,
             "fwhm": round(self.fwhm, 3),
             "flags": [flag.name for flag in self.flags],
+            "scope": "visit" if self.atmosphere else "ccd",
+            "atmosphere": self.atmosphere and dict(self.atmosphere),
+            "color": self.color and self.color.describe(),
+            "brighter_fatter": self.brighter_fatter and self.brighter_fatter.describe(),
         }
 
     def pack(self) -> tuple[dict[str, Any], dict[str, Floats]]:
@@ -150,6 +172,8 @@ class PsfModel:
             if expansion is not None:
                 layers[name], its_arrays = expansion.pack(name)
                 arrays.update(its_arrays)
+        terms = {"color": self.color, "brighter_fatter": self.brighter_fatter}
+        arrays |= {name: np.asarray(term.image, np.float64) for name, term in terms.items() if term}
         return self.describe() | {"layers": layers}, arrays
 
     @classmethod
@@ -157,6 +181,7 @@ class PsfModel:
         parts = {
             name: Expansion.unpack(name, layers, arrays) for name, layers in description["layers"].items()
         }
+        color, growth = description.get("color"), description.get("brighter_fatter")
         return cls(
             image=parts["image"],
             origin=parts["origin"],
@@ -166,32 +191,51 @@ class PsfModel:
             basis=description["basis"],
             n_stars=description["n_stars"],
             flags=PsfFlag(sum(PsfFlag[name] for name in description["flags"])),
+            color=ColorTerm(arrays["color"], **color) if color else None,
+            brighter_fatter=FluxTerm(arrays["brighter_fatter"], **growth) if growth else None,
+            atmosphere=description.get("atmosphere"),
         )
 
-    def _images(self, x: Floats, y: Floats) -> tuple[Floats, Floats]:
-        """The PSF on the model's grid at n positions, and where on it the centroid is: (2, n).
+    def _images(self, x: Floats, y: Floats, color: Floats, flux: Floats) -> tuple[Floats, Floats]:
+        """The PSF on the model's grid at n positions, and the point of it that goes at (x, y): (2, n).
 
         A first moment rests on the faint wings, where the model is mostly noise, while the centroids were
         measured for just that. So a tilt too slight to see makes the first moment agree with them.
         """
         u, v = scaled_positions(x, y, self.extent)
         images, origins = self.image.at(u, v), self.origin.at(u, v).T
+        shift = np.zeros_like(origins)
+        if self.color and (amounts := self.color.amounts(color)).any():
+            images += np.multiply.outer(amounts, self.color.image)
+            shift = np.outer([self.color.x, self.color.y], amounts)
+        if (growth := self.brighter_fatter) and flux.any():
+            images += np.multiply.outer(growth.amounts(flux * growth.peak_per_flux), growth.image)
         axis = grid_axis(images.shape[-1], self.oversampling)
         window = np.maximum(1 - (axis / axis[-1]) ** 2, 0)
         tilt = np.outer(window, axis * window) / (window.sum() * (axis**2 @ window))  # no flux, unit moment
         moments = np.array([images.sum(axis=1) @ axis, images.sum(axis=2) @ axis])
         images += np.tensordot((origins * images.sum(axis=(1, 2)) - moments).T, [tilt, tilt.T], 1)
-        return images, origins
+        return images, origins - shift
 
 
-def _positions(x: ArrayLike, y: ArrayLike, size: int) -> tuple[Floats, Floats, tuple[int, ...]]:
-    """Check a caller's arguments, and return the positions as flat arrays with the shape they had."""
+def _sources(
+    x: ArrayLike, y: ArrayLike, size: int, color: ArrayLike | None = None, flux: ArrayLike | None = 0.0
+) -> tuple[list[Floats], tuple[int, ...]]:
+    """Check a caller's arguments, and return x, y, colour and flux as flat arrays, and their shape."""
     if not isinstance(size, int | np.integer) or size < 1:
         raise ValueError(f"size must be a whole number of pixels, 1 or more, not {size!r}")
-    xs, ys = np.broadcast_arrays(np.asarray(x, float), np.asarray(y, float))
+    given = (
+        x,
+        y,
+        np.nan if color is None else np.ma.filled(np.ma.asarray(color, float), np.nan),
+        0.0 if flux is None else flux,
+    )
+    xs, ys, colors, fluxes = np.broadcast_arrays(*(np.asarray(each, float) for each in given))
     if not (np.isfinite(xs).all() and np.isfinite(ys).all()):
         raise ValueError("x and y must be finite; a star whose centroid failed has NaN")
-    return xs.ravel(), ys.ravel(), xs.shape
+    if not np.isfinite(fluxes).all():
+        raise ValueError("flux must be finite; 0 is a faint source")
+    return [each.ravel() for each in (xs, ys, colors, fluxes)], xs.shape
 
 
 def _to_other_frequencies(old: int, new: int) -> Floats:

@@ -11,7 +11,6 @@ from fpfpipe.stages.psf.bases.deviations import Basis, Deviations
 from fpfpipe.stages.psf.denoise import denoise_star
 from fpfpipe.stages.psf.expansion import Expansion, Layer
 from fpfpipe.stages.psf.interpolators.base import Interpolator
-from fpfpipe.stages.psf.interpolators.polynomial import Polynomial
 from fpfpipe.stages.psf.match import Match
 from fpfpipe.stages.psf.resample import refine
 from fpfpipe.stages.psf.sample import Sample, clip_outliers
@@ -22,12 +21,8 @@ from fpfpipe.stages.psf.sky import without_own_sky
 
 
 def fit_image(match: Match, sample: Sample, basis: str, among: Sequence[Interpolator]) -> Expansion:
-    """The mean star, its change of size and shear, and what the basis finds in the remainders."""
+    """The mean star, and what the basis finds in the remainders."""
     template, stars, used, sites = match.template, match.stars, sample.used, sample.sites
-    shape = interpolate(sites, stars.shape[used], among).layers(template.modes[3:].astype(float))
-    # The atmosphere has one pattern, so the scales that lost for size and shear would lose for the rest.
-    if winners := [layer.interpolator for layer in shape if not isinstance(layer.interpolator, Polynomial)]:
-        among = [*(candidate for candidate in among if isinstance(candidate, Polynomial)), *winners]
     remainders, good = match.remainders[used], stars.good[used]
     deviations = Deviations(without_own_sky(remainders, good), sites, stars.shape[used])
     layers = _fit_layers(deviations, basis, among)
@@ -46,7 +41,14 @@ def fit_image(match: Match, sample: Sample, basis: str, among: Sequence[Interpol
         dataclasses.replace(layer, components=template.without_modes(refine(layer.components, fine)))
         for layer in layers
     )
-    return Expansion(mean, (*shape, *refined))
+    return Expansion(mean, tuple(refined))
+
+
+def typical_star(match: Match, sample: Sample, values: Floats) -> float:
+    """The mean of the used stars' known `values`, as `fit_image` weighs them at half the peak."""
+    half = np.full((1, 1), match.template.light.max() / 2)
+    weight = np.isfinite(values) / match.stars.variance(half, 2 * sample.scatter, sample.used).ravel()
+    return float(np.average(np.nan_to_num(values), weights=weight)) if weight.any() else np.nan
 
 
 def fit_origin(

@@ -32,6 +32,15 @@ def render(images: Floats, dx: Floats, dy: Floats, size: int, oversampling: int 
     return stamps
 
 
+def transform(image: Floats, oversampling: int, matrix: Floats, size: int, new_oversampling: int) -> Floats:
+    """An image on the grid of stamps of `size`, whose (x, y) is `matrix` @ (x, y) of the given one."""
+    axis = grid_axis(size * new_oversampling, new_oversampling)
+    x, y = (matrix @ np.reshape(np.meshgrid(axis, axis), (2, -1))).astype(np.float32)
+    old = grid_axis(len(image), oversampling).astype(np.float32)
+    across, down = (_kernel(oversampling * np.subtract.outer(each, old)) for each in (x, y))
+    return np.sum((down @ image) * across, axis=1).reshape(len(axis), -1)
+
+
 def refine(images: Floats, oversampling: int) -> Floats:
     """Interpolate stamps onto the finer grid."""
     if oversampling == 1:

@@ -53,10 +53,9 @@ class Sample:
 
 
 def choose_sample(
-    match: Match, start: Sample, settings: PsfSettings
+    match: Match, sample: Sample, shape: Floats, settings: PsfSettings
 ) -> tuple[Sample, Sequence[Interpolator]]:
-    """Clip the stars that the others contradict. Also return the candidates that the rest can bear."""
-    sample = clip_outliers(start, match.stars.shape, settings.order)
+    """Go on from a sample that is clipped by `shape`. Also return the candidates that the rest can bear."""
     sample = _clip_misfits(match, sample)
 
     kind = settings.interpolator
@@ -71,7 +70,7 @@ def choose_sample(
         return [*simpler, *candidates(kind, sites)]
 
     # These leave less scatter than a polynomial, and so see outliers that it hid.
-    sample = _clip_once(sample, match.stars.shape, among)
+    sample = _clip_once(sample, shape, among)
     return sample, among(sample.sites)
 
 

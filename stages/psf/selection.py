@@ -41,6 +41,11 @@ class Interpolation:
         """Take the quantities as the amplitudes of these k arrays."""
         return tuple(Layer(c.interpolator, c.coefficients, components[c.columns]) for c in self.choices)
 
+    def rivals(self, among: Sequence[Interpolator]) -> Sequence[Interpolator]:
+        """The candidates for other quantities. The atmosphere has one pattern, so its losing scales go."""
+        winners = [c.interpolator for c in self.choices if not isinstance(c.interpolator, Polynomial)]
+        return [*(each for each in among if isinstance(each, Polynomial)), *winners] if winners else among
+
 
 def candidates(kind: str, sites: Sites, order: int | None = None) -> Sequence[Interpolator]:
     """The interpolators of this kind that the stars can bear, simplest first. `order` picks one."""

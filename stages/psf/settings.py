@@ -23,7 +23,7 @@ MAX_ORDER = 6
 
 @dataclass(frozen=True)
 class PsfSettings(Settings):
-    """How the PSF of each CCD is modelled."""
+    """How the PSF is modelled."""
 
     basis: str = setting(
         "components",
@@ -46,6 +46,19 @@ class PsfSettings(Settings):
         "power also interpolates the stars' own power spectra, as Fourier_Quad does.",
         choices=("image", "power"),
     )
+    scope: str = setting(
+        "visit",
+        "visit fits a visit's CCDs together, across the gaps where the WCS places them. ccd, each alone.",
+        choices=("visit", "ccd"),
+    )
+    brighter_fatter: bool = setting(
+        True, "Fit how stars grow with their peak, and make the model that of a faint source."
+    )
+
+    @property
+    def across_gaps(self) -> bool:
+        """An interpolator or an order that is asked for by name is each CCD's own."""
+        return self.scope == "visit" and self.interpolator == "auto" and self.order is None
 
     def __post_init__(self) -> None:
         super().__post_init__()

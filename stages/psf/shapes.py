@@ -9,9 +9,8 @@ from numpy.typing import NDArray
 
 from fpfpipe.stages.jit import kernel
 from fpfpipe.stages.numerics.arrays import Bools, Floats
-from fpfpipe.stages.psf.expansion import Expansion
-from fpfpipe.stages.psf.match import Match
-from fpfpipe.stages.psf.moments import size_and_shape
+from fpfpipe.stages.psf.match import Stars
+from fpfpipe.stages.psf.moments import second_and_fourth
 from fpfpipe.stages.psf.resample import render
 
 
@@ -28,6 +27,14 @@ class Shapes:
     model_e2: Floats
     chi2: Floats  # per degree of freedom, against the noise of the sky and of the star's photons
     used: Bools  # in the fit: neither reserved nor clipped
+    star_t4: Floats  # fourth moments, as `second_and_fourth` defines them
+    star_e41: Floats
+    star_e42: Floats
+    model_t4: Floats
+    model_e41: Floats
+    model_e42: Floats
+    color: Floats  # NaN where unknown. The model is drawn for this colour and this peak.
+    peak: Floats  # in electrons, or in pixel units where no gain is known
 
     @classmethod
     def empty(cls) -> Self:
@@ -44,16 +51,15 @@ class Comparison:
     chi2: Floats
     noise_power: Floats  # the variance, summed over the good pixels
 
-    def shapes(self, row: NDArray[np.int64], used: Bools, fwhm: float) -> Shapes:
-        star, model = size_and_shape(self.images, fwhm), size_and_shape(self.models, fwhm)
-        return Shapes(row, *star, *model, self.chi2, used)
+    def shapes(self, row: NDArray[np.int64], used: Bools, fwhm: float, color: Floats, peak: Floats) -> Shapes:
+        star, model = second_and_fourth(self.images, fwhm), second_and_fourth(self.models, fwhm)
+        return Shapes(row, *star[:3], *model[:3], self.chi2, used, *star[3:], *model[3:], color, peak)
 
 
-def compare(match: Match, image: Expansion) -> Comparison:
-    """Draw the model at the position of each star's match, and fit its flux."""
-    stars, size = match.stars, len(match.template.light)
-    models = image.at(stars.u, stars.v, np.float32)
-    models = render(models, stars.dx, stars.dy, size, match.template.oversampling)
+def compare(stars: Stars, images: Floats) -> Comparison:
+    """Draw the model's image for each star at the position of its match, and fit its flux."""
+    size = stars.pixels.shape[-1]
+    models = render(images, stars.dx, stars.dy, size, images.shape[-1] // size)
     images, (chi2, noise_power) = stars.pixels.copy(), np.empty((2, len(models)))
     _scale_models(images, models, stars.good, stars.flux, stars.photon, chi2, noise_power)
     return Comparison(images, models, chi2, noise_power)

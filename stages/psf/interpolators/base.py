@@ -68,6 +68,10 @@ class Interpolator(abc.ABC):
     def terms(self, u: Floats, v: Floats) -> Floats:
         """(n, terms). The interpolated value is this times the coefficients."""
 
+    def evaluate(self, u: Floats, v: Floats, coefficients: Floats) -> Floats:
+        """(n, k)."""
+        return self.terms(u, v) @ coefficients
+
     @abc.abstractmethod
     def solve(self, sites: Sites, values: Floats) -> Solution:
         """Fit each column of `values`, which is (n, k)."""
