@@ -49,14 +49,14 @@ def against_the_bound() -> Iterator[list[object]]:
 def with_impostors(stars: SimulatedStars, kind: str, rng: np.random.Generator) -> NDArray[np.float32]:
     """The noise-free stamps, with one in twenty made a galaxy or a double."""
     clean, rows = stars.clean.copy(), np.arange(0, len(stars.x), 20)
-    psfs, place = stars.field.at(*stars.positions[rows].T), np.zeros(len(rows))
+    psfs, centred = stars.field.at(*stars.positions[rows].T), np.zeros(len(rows))
     turn = np.exp(2j * np.pi * rng.random(len(rows)))
     if kind == "galaxies":
-        light = draw_profiles(psfs, place, place, 32, Disks(rng.uniform(0.3, 2, len(rows)), 0.3 * turn))
+        light = draw_profiles(psfs, centred, centred, 32, Disks(rng.uniform(0.3, 2, len(rows)), 0.3 * turn))
     else:
         apart = rng.uniform(1, 5, len(rows)) * turn
         companions = rng.uniform(0.1, 1, (len(rows), 1, 1)) * draw_profiles(psfs, apart.real, apart.imag, 32)
-        light = draw_profiles(psfs, place, place, 32) + companions
+        light = draw_profiles(psfs, centred, centred, 32) + companions
     clean[rows] = scale_to_snr(light, stars.snr[rows])
     return clean
 

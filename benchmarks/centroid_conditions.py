@@ -32,11 +32,11 @@ def troubles(stars: SimulatedStars) -> Iterator[tuple[str, NDArray[np.floating]]
     def away(near: float, far: float) -> NDArray[np.complex128]:
         return rng.uniform(near, far, STARS) * np.exp(2j * np.pi * rng.random(STARS))
 
-    def within(radius: float, places: NDArray[np.complex128]) -> NDArray[np.bool_]:
-        return np.abs(x + 1j * y - places.round()[:, None, None]) <= radius
+    def within(radius: float, centres: NDArray[np.complex128]) -> NDArray[np.bool_]:
+        return np.abs(x + 1j * y - centres.round()[:, None, None]) <= radius
 
-    def neighbours(places: NDArray[np.complex128], ratio: float) -> NDArray[np.floating]:
-        light = draw_profiles(stars.field.at(*stars.positions.T), places.real, places.imag, 64)
+    def neighbours(centres: NDArray[np.complex128], ratio: float) -> NDArray[np.floating]:
+        light = draw_profiles(stars.field.at(*stars.positions.T), centres.real, centres.imag, 64)
         return scale_to_snr(light, ratio * stars.snr)[:, 16:48, 16:48]
 
     yield "sky off by 0.2 σ", np.full(x.shape, 0.2)
@@ -56,7 +56,7 @@ def conditions() -> Iterator[list[object]]:
     plain = np.array([reference.fpf(stamp, WIDTH, 3) for stamp in stars.stamps])
     for name, trouble in troubles(stars):
         stamps = stars.stamps + trouble
-        row = [name, f"{np.median(np.hypot(*(_unmended(stamps) - plain).T)):.3f}"]
+        row = [name, f"{np.median(np.hypot(*(_plain(stamps) - plain).T)):.3f}"]
         for method, clean in before.items():
             after = fpfpipe.centroid(stamps, method, positions=stars.positions)
             dx, dy, trusted = after.x - clean.x, after.y - clean.y, after.flags == 0
@@ -69,15 +69,15 @@ def conditions() -> Iterator[list[object]]:
         yield row
 
 
-def _unmended(stamps: NDArray[np.floating]) -> NDArray[np.float64]:
+def _plain(stamps: NDArray[np.floating]) -> NDArray[np.float64]:
     """The paper's fpf3, with zeros for masked pixels. Where it finds no peak, it is infinitely far off."""
-    places = np.full((len(stamps), 2), np.inf)
-    for place, stamp in zip(places, np.nan_to_num(stamps), strict=True):
+    centres = np.full((len(stamps), 2), np.inf)
+    for centre, stamp in zip(centres, np.nan_to_num(stamps), strict=True):
         try:
-            place[:] = reference.fpf(stamp, WIDTH, 3)
+            centre[:] = reference.fpf(stamp, WIDTH, 3)
         except IndexError:
             continue
-    return places
+    return centres
 
 
 def crowded_ccds() -> Iterator[list[object]]:
@@ -105,7 +105,7 @@ def main() -> None:
     scores = [
         f"{method}{score}" for method in ("fpf3", "pooled") for score in (" moves", " flagged", " silent")
     ]
-    print_table(["trouble", "unmended fpf3 moves", *scores], conditions())
+    print_table(["trouble", "plain fpf3 moves", *scores], conditions())
     print_table(["stars", "galaxies", "PSF stars above SNR 100", *METHODS, "pooled flagged"], crowded_ccds())
 
 

@@ -42,14 +42,14 @@ def real_ccds(path: Path) -> Iterator[tuple[str, Stamps]]:
 
 
 def halves(stamps: Stamps) -> list[object]:
-    """Each random half of the PSF stars teaches, and their offsets are compared at every PSF star."""
+    """Each random half of the PSF stars gives its own offsets, which are compared at every PSF star."""
     batch, rng, stars = prepare_stars(stamps), np.random.default_rng(0), stamps.stars.psf_star
     differences, errors = [], []
     for _ in range(SPLITS):
         half = np.zeros(len(stars), bool)
         half[rng.permutation(np.flatnonzero(stars))[::2]] = True
         one, other = (
-            learn_offsets(dataclasses.replace(batch, teachers=stars & side)) for side in (half, ~half)
+            learn_offsets(dataclasses.replace(batch, training=stars & side)) for side in (half, ~half)
         )
         differences.append((one.offset - other.offset)[:, stars])
         errors.append(np.sqrt(one.variance + other.variance)[:, stars])
@@ -64,7 +64,7 @@ def halves(stamps: Stamps) -> list[object]:
     ]
 
 
-def places(stamps: Stamps) -> dict[str, NDArray[np.complex128]]:
+def centres(stamps: Stamps) -> dict[str, NDArray[np.complex128]]:
     """x + iy on the CCD of the PSF stars above SNR 50 by each method, whatever their flags."""
     stars, corner = stamps.stars, stamps.x0 + 1j * stamps.y0
     found = {method: c.x + 1j * c.y for method, c in centroid_stars(stamps).items()}
@@ -73,7 +73,7 @@ def places(stamps: Stamps) -> dict[str, NDArray[np.complex128]]:
         sep.winpos(image, at.real, at.imag, sigma) for image, at in zip(stamps.image, starts, strict=True)
     ]
     found["sep.winpos"] = np.array([complex(x, y) for x, y, _ in windowed])
-    return {method: (place + corner)[stars.psf_star & (stars.snr > 50)] for method, place in found.items()}
+    return {method: (at + corner)[stars.psf_star & (stars.snr > 50)] for method, at in found.items()}
 
 
 def match(one: NDArray[np.complex128], other: NDArray[np.complex128]) -> tuple[NDArray[np.intp], ...]:
@@ -94,7 +94,7 @@ def residuals(one: NDArray[np.complex128], other: NDArray[np.complex128]) -> NDA
 
 
 def repeats(frames: list[Stamps]) -> Iterator[list[object]]:
-    pairs = list(itertools.combinations([places(stamps) for stamps in frames], 2))
+    pairs = list(itertools.combinations([centres(stamps) for stamps in frames], 2))
     rows = [match(one["poly"], other["poly"]) for one, other in pairs]
     for method in pairs[0][0]:
         misses = np.concatenate(

@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 import fpfpipe
 from benchmarks.hardware import describe_hardware
 from benchmarks.table import print_table
-from fpfpipe.stages.centroid import fpf, survey
+from fpfpipe.stages.centroid import first_fit, fpf
 from fpfpipe.stages.simulate.field import PsfField
 from fpfpipe.stages.simulate.stars import simulate_stars
 
@@ -53,7 +53,7 @@ def compare(fwhm: float) -> list[list[object]]:
     )
     stamps = np.concatenate([stars.with_new_noise(seed) for seed in range(MANY // DETECTOR)])
     detectors = np.split(stamps, MANY // DETECTOR)[:40]
-    # sep gets a tenth of the stamps as one tall image, in one call, with their size and starting places.
+    # sep gets a tenth of the stamps as one tall image, in one call, with their size and starting positions.
     some = MANY // 10
     mosaic, x, y = stamps[:some].reshape(-1, 32), np.full(some, 16.0), 16.0 + 32 * np.arange(some)
 
@@ -92,7 +92,7 @@ def main() -> None:
     print(describe_hardware(), end="\n\n")
     header = ["FWHM, px", "method", "µs a star", "`sep.winpos`", "µs a star", "ratio"]
     print_table(header, [row for fwhm in FWHMS for row in compare(fwhm)])
-    kernels = {"noise, sky and core": survey.survey, "phase fit": fpf.fit_phases}
+    kernels = {"noise, sky and core": first_fit.first_fit, "phase fit": fpf.fit_phases}
     print_table(["kernel", "vector instructions"], [[name, vector_share(k)] for name, k in kernels.items()])
 
 

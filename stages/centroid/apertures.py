@@ -11,14 +11,13 @@ from typing import Self
 
 import numpy as np
 from numba.extending import register_jitable
-from numpy.typing import NDArray
 
 from fpfpipe.stages.centroid import blocks
-from fpfpipe.stages.centroid.blocks import Floats, Stars
-from fpfpipe.stages.centroid.field import Doubles
-from fpfpipe.stages.centroid.lanes import LANES, Block, Lanes, sqrt, write, zeros
+from fpfpipe.stages.centroid.blocks import Stars
+from fpfpipe.stages.centroid.lanes import LANES, Block, Lanes, write, zeros
 from fpfpipe.stages.centroid.locate import MOFFAT_RADIUS2
 from fpfpipe.stages.jit import inner, kernel
+from fpfpipe.stages.numerics.arrays import Bools, Doubles, Singles
 
 CORE_WINDOW = 0.7  # of the star's width: the most precise for a Moffat
 CORE_BLUR = 1.0  # pixels, added in quadrature, so that an undersampled core is not drawn to a pixel's centre
@@ -39,7 +38,7 @@ class Apertures:
     """Square apertures with soft edges, and what noise, sky and wings do to the moments within them."""
 
     width: float  # of the stars that they are made for
-    edges: Floats  # (APERTURES, 2): where each starts to fade and where it ends, in pixels from the core
+    edges: Singles  # (APERTURES, 2): where each starts to fade and where it ends, in pixels from the core
     gradient: Doubles  # the moments of a sky that rises by one in each pixel
     levelling: Doubles  # a matrix that takes a gradient out of the moments, as the outermost ring shows it
     ring_covariance: Doubles  # of the differences between the apertures' moments, under noise of one
@@ -48,7 +47,7 @@ class Apertures:
     wide_sky: float  # of the levelled moment in the aperture WIDE
     wings: Doubles  # (profiles, rings): the moments of wings that add 1 to the levelled innermost one
 
-    def measure(self, stars: Stars) -> Floats:
+    def measure(self, stars: Stars) -> Singles:
         values = np.empty((len(stars.rows), MOMENTS + 2 * APERTURES), np.float32)
         _measure(stars, self.edges, self.gradient, values)
         return values
@@ -58,18 +57,18 @@ class Apertures:
 class Moments:
     """What the apertures hold of n stars, in units of a pixel's noise."""
 
-    valid: NDArray[np.bool_]  # the others hold harmless numbers
+    valid: Bools  # the others hold harmless numbers
     photons: Doubles  # the variance that a unit of starlight adds
     inner_flux: Doubles
     whole_flux: Doubles
     rim_flux: Doubles  # what was taken off the whole aperture as sky
     first: Doubles  # (APERTURES, 2, n): Σ x I and Σ y I about the core, with the sky's gradient left in
-    doubts: Doubles  # how far wrong mending would move those
+    fill_errors: Doubles  # how far the error of inpainting would move those
 
     @classmethod
-    def unpack(cls, values: Floats, doubts: Floats) -> Self:
+    def unpack(cls, values: Singles, fill_errors: Singles) -> Self:
         """From what `Batch.measure` makes of `Apertures.measure`."""
-        columns, moved = (np.array(table.T, float, order="C") for table in (values, doubts[:, MOMENTS:]))
+        columns, moved = (np.array(table.T, float, order="C") for table in (values, fill_errors[:, MOMENTS:]))
         valid = np.isfinite(columns.sum(axis=0) + moved.sum(axis=0)) & (columns[INNER_FLUX] > 0)
         columns[:, ~valid], moved[:, ~valid] = 1, 0
         photons, inner_flux, whole_flux, rim_flux = columns[PHOTONS:MOMENTS]
@@ -87,12 +86,12 @@ def _apertures(width: float, room: float, shape: tuple[int, int]) -> Apertures:
     radii = np.geomspace(
         min(INNERMOST * width, 0.6 * room), min(LAST_BUT_ONE * width, 0.8 * room), APERTURES - 1
     )
-    fade = min(0.8 * width, 0.12 * room)
-    edges = np.array([*((radius - fade, radius + fade) for radius in radii), (room - 0.25, room + 1.25)])
+    soft = min(0.8 * width, 0.12 * room)
+    edges = np.array([*((radius - soft, radius + soft) for radius in radii), (room - 0.25, room + 1.25)])
 
     y, x = (np.arange(n) - (n - 1) / 2 for n in shape)
     start, end = edges.T[:, :, None]
-    along_y, along_x = (_fade(np.clip((end - abs(u)) / (end - start), 0, 1)) for u in (y, x))
+    along_y, along_x = (fade(np.clip((end - abs(u)) / (end - start), 0, 1)) for u in (y, x))
     windows = (along_y[:, :, None] * along_x[:, None]).reshape(APERTURES, -1)
     x, r2 = np.tile(x, len(y)), (x**2 + y[:, None] ** 2).ravel()
     filters = windows * x
@@ -104,7 +103,7 @@ def _apertures(width: float, room: float, shape: tuple[int, int]) -> Apertures:
     # The innermost moment is taken about the core, so it shares some of the core's noise.
     star = (1 + r2 / (MOFFAT_RADIUS2 * width**2)) ** -3
     moved = x * star / (MOFFAT_RADIUS2 * width**2 + r2)
-    core = x * np.exp(-r2 / (2 * _core_variance(width)))
+    core = x * np.exp(-r2 / (2 * core_variance(width)))
     influence2 = (innermost - core * (innermost @ moved) / (core @ moved)) ** 2
 
     wings = np.array([x * (1 + r2 / (a * width) ** 2) ** -p for a in WING_SCALES for p in WING_POWERS])
@@ -123,13 +122,13 @@ def _apertures(width: float, room: float, shape: tuple[int, int]) -> Apertures:
 
 
 @kernel()
-def _measure(stars: Stars, edges: Floats, gradient: Doubles, values: Floats) -> None:
+def _measure(stars: Stars, edges: Singles, gradient: Doubles, values: Singles) -> None:
     _, ny, nx = stars.stamps.shape
     image, along_x, along_y = zeros(ny, nx), zeros(3, nx), zeros(3, ny)
     sums, weights = zeros(3, 3), zeros(3, 3)
     for first in range(0, len(stars.rows), LANES):
         core, photons = blocks.load_stars(stars, first, image)
-        x, y, width = core.x, core.y, sqrt(_core_variance(core.width))
+        x, y, width = core.x, core.y, math.sqrt(core_variance(core.width))
         for _ in range(2):  # Newton's steps to the peak of the star as the window smooths it
             blocks.gaussian_moments(x, width, along_x)
             blocks.gaussian_moments(y, width, along_y)
@@ -138,9 +137,9 @@ def _measure(stars: Stars, edges: Floats, gradient: Doubles, values: Floats) -> 
             scale = width / (xx * yy - xy * xy)
             x += scale * (yy * sums[0, 1] - xy * sums[1, 0])
             y += scale * (xx * sums[1, 0] - xy * sums[0, 1])
-        for axis, place, by_x, by_y in (0, x, yy, -xy), (1, y, -xy, xx):
+        for axis, centre, by_x, by_y in (0, x, yy, -xy), (1, y, -xy, xx):
             weights[0, 1], weights[1, 0] = scale * by_x, scale * by_y
-            write(values, first, axis, place)
+            write(values, first, axis, centre)
             write(values, first, 2 + axis, blocks.propagate(image, along_x, along_y, weights, photons))
         write(values, first, PHOTONS, photons)
 
@@ -159,17 +158,17 @@ def _measure(stars: Stars, edges: Floats, gradient: Doubles, values: Floats) -> 
 @inner
 def _aperture_moments(centre: Lanes, start: float, end: float, windows: Block) -> None:
     for pixel in range(windows.shape[1]):
-        weight = _fade(min(max((end - abs(pixel - centre)) * (1 / (end - start)), 0), 1))
+        weight = fade(min(max((end - abs(pixel - centre)) * (1 / (end - start)), 0), 1))
         windows[0, pixel], windows[1, pixel] = weight, weight * (pixel - centre)
 
 
 @register_jitable
-def _core_variance(width: Lanes) -> Lanes:
+def core_variance(width: Lanes) -> Lanes:
     """Of the Gaussian window that finds the core."""
     return max(CORE_WINDOW**2 * width * width + CORE_BLUR**2, LEAST_CORE_WINDOW**2)
 
 
 @register_jitable
-def _fade(t: Lanes) -> Lanes:
+def fade(t: Lanes) -> Lanes:
     """From 0 to 1, with no kink at either end."""
     return t * t * (3 - 2 * t)

@@ -5,25 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fpfpipe.stages.centroid.lanes import (
-    LANES,
-    Block,
-    Choice,
-    Lanes,
-    anywhere,
-    prefetch,
-    read,
-    transpose,
-    where,
-    write,
-)
+from fpfpipe.stages.centroid.lanes import LANES, Block, Choice, Lanes, anywhere, read, transpose, where, write
+from fpfpipe.stages.data.ccd import HUGE
 from fpfpipe.stages.jit import inner
+from fpfpipe.stages.numerics.arrays import Singles
+from fpfpipe.stages.numerics.gaussian import REACH
+from fpfpipe.stages.numerics.prefetch import prefetch
 
-Floats = NDArray[np.float32]
 Rows = NDArray[np.intp]
-
-HUGE = 1e29  # beyond it a pixel is bad: SExtractor writes −1e30 for masked ones
-WINDOW_END = 4.5  # in σ: beyond it a Gaussian is under 4e-5, and those pixels are skipped
 
 
 class Sky(NamedTuple):
@@ -45,34 +34,34 @@ class Core(NamedTuple):
 
 
 # A star's row in the table that the kernels share: its Sky, its Core, the shares of its Σ I² and of its wings
-# that bad pixels hide, and whether it has company.
+# that bad pixels hide, and whether it has a neighbour.
 SIGMA, LEVEL, SLOPE_X, SLOPE_Y, X, Y, WIDTH, SNR, LOST_CORE, LOST_WINGS, CROWDED, COLUMNS = range(12)
 
 
 class Stars(NamedTuple):
     """What a kernel reads: n stars among some stamps."""
 
-    stamps: Floats  # (any number, ny, nx), C-ordered and read-only, so that each kernel compiles once
+    stamps: Singles  # (any number, ny, nx), C-ordered and read-only, so that each kernel compiles once
     rows: Rows  # (n,)
-    table: Floats  # (n, COLUMNS)
+    table: Singles  # (n, COLUMNS)
     gain: float  # infinite when unknown
 
 
 @inner
-def read_sky(table: Floats, first: int) -> Sky:
+def read_sky(table: Singles, first: int) -> Sky:
     sigma, level = read(table, first, SIGMA), read(table, first, LEVEL)
     return Sky(sigma, level, read(table, first, SLOPE_X), read(table, first, SLOPE_Y))
 
 
 @inner
-def read_core(table: Floats, first: int) -> Core:
+def read_core(table: Singles, first: int) -> Core:
     x, y = read(table, first, X), read(table, first, Y)
     return Core(x, y, read(table, first, WIDTH), read(table, first, SNR))
 
 
 @inner
 def write_row(
-    table: Floats, first: int, sky: Sky, core: Core, lost: tuple[Lanes, Lanes], crowded: Choice
+    table: Singles, first: int, sky: Sky, core: Core, lost: tuple[Lanes, Lanes], crowded: Choice
 ) -> None:
     for field in range(4):
         write(table, first, SIGMA + field, sky[field])
@@ -89,7 +78,7 @@ def load(stars: Stars, first: int, raw: Block) -> None:
     for start in range(0, raw.size, LANES):
         # The processor cannot foresee 16 short runs through memory, so the next block is fetched as one.
         for line in range(LANES):
-            prefetch(stars.stamps, following, (start + line) * LANES)
+            prefetch(stars.stamps, following * raw.size + (start + line) * LANES)
         transpose(stars.stamps, stars.rows, first, min(start, raw.size - LANES), raw)
 
 
@@ -117,11 +106,11 @@ def load_stars(stars: Stars, first: int, image: Block) -> tuple[Core, Lanes]:
 @inner
 def gaussian(u: Lanes) -> Lanes:
     """exp(−u² / 2), to 1e-6."""
-    t = min(u * u, WINDOW_END**2) * (1 / 32)
+    t = min(u * u, REACH**2) * (1 / 32)
     value = 1 + t * (-1 + t * (1 / 2 + t * (-1 / 6 + t * (1 / 24 - t * (1 / 120)))))
     for _ in range(4):
         value *= value
-    return where(abs(u) < WINDOW_END, value, 0)
+    return where(abs(u) < REACH, value, 0)
 
 
 @inner

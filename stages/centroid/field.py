@@ -2,23 +2,21 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-Doubles = NDArray[np.float64]
-Bools = NDArray[np.bool_]
+from fpfpipe.stages.numerics.arrays import Bools, Doubles
+from fpfpipe.stages.numerics.polynomial import count_terms, polynomial_terms, term_degrees
+from fpfpipe.stages.numerics.robust import median
 
 HIGHEST_DEGREE = 5
 STARS_PER_TERM = 4  # beyond a plane
 MOST_ROUNDS = 5
-TRUSTED, DISTRUSTED = 10.0, 20.0  # χ² of a star's two axes: its weight falls from all to none between them
+INLIER, OUTLIER = 10.0, 20.0  # χ² of a star's two axes: its weight falls from all to none between them
 MEDIAN_CHI2 = math.log(4)  # of two axes
 EVIDENCE = 1.5  # a degree, or scatter among the stars, counts once it is this many σ above what noise gives
 
-# The degree of each term, and how much of it is in y.
-_DEGREES, _DEGREES_Y = np.tril_indices(HIGHEST_DEGREE + 1)
+_DEGREES = term_degrees(HIGHEST_DEGREE).sum(axis=0)
 
 
 @dataclass(frozen=True)
@@ -29,41 +27,40 @@ class Field:
     variance: Doubles  # (n,), on each axis
     scatter2: float  # the variance of real stars about the field, beyond their noise
     chi2: Doubles  # (n,), of each star against the others
-    weights: Doubles  # (n,); 0 for outliers and for stars that do not teach
+    weights: Doubles  # (n,); 0 for outliers and for stars outside the training set
 
 
-def polynomials(positions: Doubles, teachers: Bools) -> Doubles:
-    """Chebyshev terms at each star, by rising degree, and as many as the teachers can fix: (terms, n).
+def polynomials(positions: Doubles, training: Bools) -> Doubles:
+    """Legendre terms at each star, by rising degree, and as many as the training stars can fix: (terms, n).
 
-    Beyond the box that holds the teachers, the terms keep the values that they have on its edge.
+    Beyond the box that holds those stars, the terms keep the values that they have on its edge.
     """
-    taught = positions.T.compress(teachers, axis=1)
-    low, high = taught.min(axis=1, keepdims=True), taught.max(axis=1, keepdims=True)
+    chosen = positions.T.compress(training, axis=1)
+    low, high = chosen.min(axis=1, keepdims=True), chosen.max(axis=1, keepdims=True)
     if (low == high).all():
         return np.ones((1, len(positions)))
     unit = (2 * positions.T - (low + high)) / np.where(high > low, high - low, np.inf)
-    along = np.ones((HIGHEST_DEGREE + 1, 2, len(positions)))
-    along[1] = np.fmin(np.fmax(unit, -1), 1)
-    for degree in range(2, len(along)):
-        along[degree] = 2 * along[1] * along[degree - 1] - along[degree - 2]
-    affordable = np.cumsum(np.bincount(_DEGREES))[_DEGREES] <= max(taught.shape[1] / STARS_PER_TERM, 3)
-    return along[(_DEGREES - _DEGREES_Y)[affordable], 0] * along[_DEGREES_Y[affordable], 1]
+    most_terms = max(chosen.shape[1] / STARS_PER_TERM, 3)
+    degree = max(each for each in range(HIGHEST_DEGREE + 1) if count_terms(each) <= most_terms)
+    u, v = np.fmin(np.fmax(unit, -1), 1)
+    return polynomial_terms(u, v, degree)
 
 
-def fit_field(terms: Doubles, values: Doubles, noise2: Doubles, teachers: Bools) -> Field:
-    """Fit the teachers' values (2, n), whose noise has the variance `noise2` on each axis."""
-    # The first weights are nearly equal, so that a few bright impostors cannot lead the fit.
-    misfit2 = np.square(values - median(values, teachers)[:, None]).sum(axis=0)
-    scatter2 = float(median(misfit2, teachers)) / MEDIAN_CHI2
-    weights = teachers * trust(misfit2 / (noise2 + scatter2)) / (noise2 + scatter2)
+def fit_field(terms: Doubles, values: Doubles, noise2: Doubles, training: Bools) -> Field:
+    """Fit the training stars' values (2, n), whose noise has the variance `noise2` on each axis."""
+    # The first weights are nearly equal, so that a few bright galaxies cannot lead the fit.
+    misfit2 = np.square(values - median(values, training)[:, None]).sum(axis=0)
+    scatter2 = float(median(misfit2, training)) / MEDIAN_CHI2
+    weights = training * inlier_weight(misfit2 / (noise2 + scatter2)) / (noise2 + scatter2)
     for _ in range(MOST_ROUNDS):
         basis = _orthonormal(terms, weights)
         freedom = np.maximum(1 - weights * np.einsum("ij,ij->j", basis, basis), 0.01)
         misfit2 = np.square(values - (values * weights) @ basis.T @ basis).sum(axis=0) / freedom
-        say = weights * freedom / (noise2 + scatter2)
-        scatter2 = max(say @ (misfit2 / 2 - noise2) / say.sum() - EVIDENCE / math.sqrt(say.sum()), 0)
+        precision = weights * freedom / (noise2 + scatter2)
+        excess = precision @ (misfit2 / 2 - noise2) / precision.sum()
+        scatter2 = max(excess - EVIDENCE / math.sqrt(precision.sum()), 0)
         chi2 = misfit2 / (noise2 + scatter2)
-        used, weights = weights, teachers * trust(chi2) / (noise2 + scatter2)
+        used, weights = weights, training * inlier_weight(chi2) / (noise2 + scatter2)
         if np.abs(weights - used).sum() < 0.02 * used.sum():
             break
     return Field(*_shrunk_fit(basis, values, used), scatter2, chi2, used)
@@ -74,25 +71,19 @@ def smooth_fit(terms: Doubles, values: Doubles, weights: Doubles) -> tuple[Doubl
     return _shrunk_fit(_orthonormal(terms, weights), values, weights)
 
 
-def robust_weights(misfit2: Doubles, noise2: Doubles, teachers: Bools) -> Doubles:
+def robust_weights(misfit2: Doubles, noise2: Doubles, training: Bools) -> Doubles:
     """Weights (..., n) from squared misfits on two axes, without the outliers.
 
     Faint galaxies and correlated noise make real stars scatter more than their pixels say, so the noise is
     scaled up to suit the median star.
     """
     chi2 = misfit2 / noise2
-    excess = np.maximum(median(chi2, teachers) / MEDIAN_CHI2, 1)[..., None]
-    return teachers * trust(chi2 / excess) / (noise2 * excess)
+    excess = np.maximum(median(chi2, training) / MEDIAN_CHI2, 1)[..., None]
+    return training * inlier_weight(chi2 / excess) / (noise2 * excess)
 
 
-def trust(chi2: Doubles) -> Doubles:
-    return np.minimum(np.maximum((DISTRUSTED - chi2) / (DISTRUSTED - TRUSTED), 0), 1)
-
-
-def median(values: NDArray[np.floating], chosen: Bools) -> Any:
-    """Of the chosen columns. For a detector's stars, np.median spends five times as long on its checks."""
-    ordered = np.sort(values.compress(chosen, axis=-1))
-    return (ordered[..., ordered.shape[-1] // 2] + ordered[..., (ordered.shape[-1] - 1) // 2]) / 2
+def inlier_weight(chi2: Doubles) -> Doubles:
+    return np.minimum(np.maximum((OUTLIER - chi2) / (OUTLIER - INLIER), 0), 1)
 
 
 def _orthonormal(terms: Doubles, weights: Doubles) -> Doubles:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from fpfpipe.stages.centroid import blocks
 from fpfpipe.stages.centroid.batch import Batch
-from fpfpipe.stages.centroid.blocks import Floats, Stars
+from fpfpipe.stages.centroid.blocks import Stars
 from fpfpipe.stages.centroid.lanes import (
     LANES,
     Block,
@@ -19,7 +19,6 @@ from fpfpipe.stages.centroid.lanes import (
     read,
     rint,
     spread,
-    sqrt,
     where,
     write,
     zeros,
@@ -27,6 +26,7 @@ from fpfpipe.stages.centroid.lanes import (
 from fpfpipe.stages.centroid.reference import POWERS, ROUNDS, k_limit
 from fpfpipe.stages.data.centroids import Centroids
 from fpfpipe.stages.jit import inner, kernel
+from fpfpipe.stages.numerics.arrays import Doubles, Singles
 
 GROUP = 4  # the matrix products keep this many sums in registers, and the tables are padded to suit
 UNSETTLED = 0.05  # pixels; after a last step beyond both this and the error, the fit has failed
@@ -35,12 +35,12 @@ UNSETTLED = 0.05  # pixels; after a last step beyond both this and the error, th
 class Modes(NamedTuple):
     """Half the plane of a stamp's modes, in order of |k|, so that a star needs the first so many."""
 
-    k2: Floats  # (m,)
+    k2: Singles  # (m,)
     steps: NDArray[np.int32]  # (m, 2): kx and ky, in steps of the grid
-    terms: Floats  # (t, m): the terms of the phase polynomial
-    products: Floats  # (t (t + 1) / 2, m): of each pair of terms, by `_pair`
-    waves_x: Floats  # rows cos(0), sin(0), cos(k x), sin(k x), cos(2 k x), ...; x is from the stamp's middle
-    waves_y: Floats
+    terms: Singles  # (t, m): the terms of the phase polynomial
+    products: Singles  # (t (t + 1) / 2, m): of each pair of terms, by `_pair`
+    waves_x: Singles  # rows cos(0), sin(0), cos(k x), sin(k x), cos(2 k x), ...; x is from the stamp's middle
+    waves_y: Singles
 
 
 def fpf1(batch: Batch) -> Centroids:
@@ -51,7 +51,7 @@ def fpf3(batch: Batch) -> Centroids:
     return batch.centroids(*batch.measure(functools.partial(_measure, order=3)))
 
 
-def _measure(stars: Stars, order: int) -> Floats:
+def _measure(stars: Stars, order: int) -> Singles:
     """A row of x, y and their variances for each star."""
     _, ny, nx = stars.stamps.shape
     limits = np.asarray(k_limit(stars.table[:, blocks.WIDTH, None], (ny, nx)), np.float32)
@@ -75,17 +75,17 @@ def _modes(ny: int, nx: int, order: int) -> Modes:
     )
 
 
-def _waves(size: int) -> Floats:
+def _waves(size: int) -> Singles:
     angles = np.outer(2 * np.pi * np.arange((size + 1) // 2) / size, np.arange(size) - (size - 1) / 2)
     return _padded([wave(angle) for angle in angles for wave in (np.cos, np.sin)])
 
 
-def _padded(rows: list[NDArray[np.float64]]) -> Floats:
+def _padded(rows: list[Doubles]) -> Singles:
     return np.pad(np.array(rows, np.float32), ((0, -len(rows) % GROUP), (0, 0)))
 
 
 @kernel()
-def fit_phases(stars: Stars, limits: Floats, modes: Modes, n_terms: int, values: Floats) -> None:
+def fit_phases(stars: Stars, limits: Singles, modes: Modes, n_terms: int, values: Singles) -> None:
     _, ny, nx = stars.stamps.shape
     size, waves_x, waves_y = len(modes.k2), len(modes.waves_x), len(modes.waves_y)
     image, half, waves = zeros(ny, nx), zeros(waves_x, ny), zeros(waves_y, waves_x)
@@ -132,7 +132,7 @@ def fit_phases(stars: Stars, limits: Floats, modes: Modes, n_terms: int, values:
 
 
 @inner
-def _transform(waves: Floats, count: int, block: Block, rows: int, folded: Block, product: Block) -> None:
+def _transform(waves: Singles, count: int, block: Block, rows: int, folded: Block, product: Block) -> None:
     """waves[:count] @ block[:rows].T. Cosines see a row's even part and sines its odd part: half the work."""
     size = block.shape[1]
     for y in range(rows):
@@ -155,13 +155,13 @@ def _transform(waves: Floats, count: int, block: Block, rows: int, folded: Block
 def _gather(modes: Modes, m: int, waves: Block, taper: Block, spectrum: Block) -> None:
     """The real and imaginary parts of the tapered modes, from the products of cosines and sines."""
     for mode in range(m):
-        i, j, sign = _place(modes, mode)
+        i, j, sign = _wave_rows(modes, mode)
         spectrum[0, mode] = taper[0, mode] * (waves[j, i] - sign * waves[j + 1, i + 1])
         spectrum[1, mode] = -taper[0, mode] * (waves[j, i + 1] + sign * waves[j + 1, i])
 
 
 @inner
-def _evaluate(terms: Floats, coefficients: Block, m: int, values: Block) -> None:
+def _evaluate(terms: Singles, coefficients: Block, m: int, values: Block) -> None:
     """The polynomial at each mode. Its terms come in pairs."""
     for pair in range(len(coefficients) // 2):
         one, other = coefficients[2 * pair, 0], coefficients[2 * pair + 1, 0]
@@ -188,13 +188,13 @@ def _count_modes(modes: Modes, limit: Lanes, taper: Block) -> tuple[int, int, in
     while m < len(modes.k2) and anywhere(modes.k2[m] * scale < 1):
         root = max(1 - modes.k2[m] * scale, 0)
         taper[0, m] = root * root
-        i, j, _ = _place(modes, m)
+        i, j, _ = _wave_rows(modes, m)
         m, columns, rows = m + 1, max(columns, i + 2), max(rows, j + 2)
     return m, columns, rows
 
 
 @inner
-def _place(modes: Modes, mode: int) -> tuple[int, int, float]:
+def _wave_rows(modes: Modes, mode: int) -> tuple[int, int, float]:
     """The rows of a mode's cosines among the waves along x and y, and the sign of its ky."""
     return (
         2 * abs(modes.steps[mode, 0]),
@@ -204,7 +204,7 @@ def _place(modes: Modes, mode: int) -> tuple[int, int, float]:
 
 
 @inner
-def _sum_modes(matrix: Floats, values: Block, m: int, sums: Block) -> None:
+def _sum_modes(matrix: Singles, values: Block, m: int, sums: Block) -> None:
     """matrix[:, :m] @ values[:m]"""
     for group in range(len(matrix) // GROUP):
         row = GROUP * group
@@ -241,7 +241,7 @@ def _factorise(matrix: Block, size: int) -> None:
             rest = matrix[_pair(a, b), 0]
             for c in range(b):
                 rest -= matrix[_pair(a, c), 0] * matrix[_pair(b, c), 0]
-            matrix[_pair(a, b), 0] = 1 / sqrt(rest) if a == b else rest * matrix[_pair(b, b), 0]
+            matrix[_pair(a, b), 0] = 1 / math.sqrt(rest) if a == b else rest * matrix[_pair(b, b), 0]
 
 
 @inner
@@ -271,7 +271,7 @@ def _starlight(
     """Σ g² I, where g is how far each pixel moves the centroid: the responses, transformed back."""
     clear(waves)
     for mode in range(m):
-        i, j, sign = _place(modes, mode)
+        i, j, sign = _wave_rows(modes, mode)
         cos, sin = response[0, mode] * turns[0, mode], response[0, mode] * turns[1, mode]
         waves[j, i] += sin
         waves[j + 1, i + 1] -= sign * sin

@@ -7,6 +7,7 @@ loops as short as a stamp's, nor for a matrix solve. Plain numbers mix with lane
 depend on its company.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -104,6 +105,7 @@ def _define_operators() -> None:
     _define(operator.invert, 1, lambda b, u: b.not_(u), _choice, _choice)
     _define(operator.neg, 1, lambda b, u: b.fneg(u), _lanes, _lanes)
     _define(abs, 1, lambda b, u: _call(b, "fabs", u), _lanes, _lanes)
+    _define(math.sqrt, 1, lambda b, u: _call(b, "sqrt", u), _lanes, _lanes)
     # Where either is NaN, these give the second.
     _define(min, 2, lambda b, u, v: b.select(b.fcmp_ordered("<", u, v), u, v), _lanes, _lanes)
     _define(max, 2, lambda b, u, v: b.select(b.fcmp_ordered(">", u, v), u, v), _lanes, _lanes)
@@ -123,11 +125,6 @@ def where(typing: Any, choice: Any, yes: Any, no: Any) -> Any:
 def spread(typing: Any, number: Any) -> Any:
     """The same number in every lane."""
     return _lanes(_lanes), lambda context, builder, signature, values: values[0]
-
-
-@intrinsic
-def sqrt(typing: Any, value: Any) -> Any:
-    return _lanes(_lanes), lambda context, builder, signature, values: _call(builder, "sqrt", *values)
 
 
 @intrinsic
@@ -218,19 +215,6 @@ def write(typing: Any, table: Any, first: Any, column: Any, value: Any) -> Any:
             builder.store(builder.extract_element(values[3], _INT(lane)), builder.gep(row, [values[2]]))
 
     return types.void(table, types.intp, types.intp, _lanes), emit
-
-
-@intrinsic
-def prefetch(typing: Any, stamps: Any, row: Any, start: Any) -> Any:
-    """Start 16 pixels of a stamp on their way to the cache. Any address is allowed."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        stamp = _item(builder, context.make_array(stamps)(context, builder, values[0]), values[1])
-        kind = ir.FunctionType(ir.VoidType(), [stamp.type, _INT, _INT, _INT])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [builder.gep(stamp, [values[2]]), _INT(0), _INT(2), _INT(1)])  # read, L2, data
-
-    return types.void(stamps, types.intp, types.intp), emit
 
 
 @intrinsic

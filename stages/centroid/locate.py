@@ -1,16 +1,17 @@
-"""Find the star in a stamp, and fit its place, width and height. Images are in units of their noise."""
+"""Find the star in a stamp, and fit its position, width and height. Images are in units of their noise."""
 
 import math
 
 from fpfpipe.stages.centroid.blocks import Core, gaussian_moments, project
-from fpfpipe.stages.centroid.lanes import Block, Choice, Lanes, anywhere, spread, sqrt, where
+from fpfpipe.stages.centroid.lanes import Block, Choice, Lanes, anywhere, spread, where
 from fpfpipe.stages.jit import inner
+from fpfpipe.stages.numerics.gaussian import round_step
 
 SMOOTH_NOISE = 0.375  # what is left of unit noise after `smooth`
 PEAK = 4.7 * SMOOTH_NOISE  # pure noise has a peak this high in one stamp of a thousand
 SPIKE = 4.7 * 1.5  # likewise for `spike`, whose filter has a noise of 1.5
 FIRST_WIDTH = 1.6  # pixels
-LEAST_WINDOW = 1.1  # pixels; under a narrower one, a star's width would depend on its place within a pixel
+LEAST_WINDOW = 1.1  # pixels; under a narrower one, a star's width would depend on its position in a pixel
 SETTLED = 0.02  # a step under this share of the width ends the fit, and leaves a quarter of that undone
 MOST_STEPS = 15
 
@@ -48,8 +49,8 @@ def is_peak(smoothed: Block, y: int, x: int) -> Choice:
 
 
 @inner
-def find_peaks(smoothed: Block) -> tuple[Lanes, Lanes, Lanes]:
-    """The x and y of the star's peak (NaN without one), and the number of peaks above the noise.
+def find_peaks(smoothed: Block) -> tuple[Core, Lanes]:
+    """A start for `fit_core` at the star's peak (NaN without one), and the number of peaks above the noise.
 
     The star is the peak nearest the middle, unless another is far brighter: 1,000 times at 6 px.
     """
@@ -64,13 +65,13 @@ def find_peaks(smoothed: Block) -> tuple[Lanes, Lanes, Lanes]:
                 score = where(peak, smoothed[y + 1, x + 1] * (1 / remoteness**3), 0)
                 peak_x, peak_y = where(score > best, x, peak_x), where(score > best, y, peak_y)
                 best, count = max(score, best), where(peak, count + 1, count)
-    return peak_x, peak_y, count
+    return Core(peak_x, peak_y, spread(FIRST_WIDTH), spread(0)), count
 
 
 @inner
-def fit_core(image: Block, x: Lanes, y: Lanes, along_x: Block, along_y: Block, sums: Block) -> Core:
-    """Adapt a round Gaussian window to the star near (x, y). Without one, its place is NaN."""
-    width, snr = spread(FIRST_WIDTH), where(x == x, 0, math.nan)
+def fit_core(image: Block, start: Core, along_x: Block, along_y: Block, sums: Block) -> Core:
+    """Adapt a round Gaussian window to the star. From a start that is right, that takes one step."""
+    x, y, width, snr = start.x, start.y, start.width, where(start.x == start.x, 0, math.nan)
     pace = where(x == x, 1, 0)  # fades to 0 as the fit settles, so that no rounding error decides a step
     for _ in range(MOST_STEPS):
         moving = pace > 0
@@ -81,12 +82,11 @@ def fit_core(image: Block, x: Lanes, y: Lanes, along_x: Block, along_y: Block, s
         gaussian_moments(where(moving, y, math.nan), window, along_y)
         project(image, along_x, along_y, sums)
         u, v = sums[0, 1] / sums[0, 0], sums[1, 0] / sums[0, 0]
-        # Under the window, a Gaussian star of variance s² has the variance s² / (s² + window²).
-        share = min(max(((sums[0, 2] + sums[2, 0]) / sums[0, 0] - u * u - v * v) / 2, 0.2), 0.7)
-        step_x, step_y = min(max(u / (1 - share), -1), 1), min(max(v / (1 - share), -1), 1)
-        found = window * sqrt(share / (1 - share))
+        variance = ((sums[0, 2] + sums[2, 0]) / sums[0, 0] - u * u - v * v) / 2
+        step_x, step_y, growth, flux_factor = round_step(u, v, variance)
+        found = window * growth
         change = max(max(abs(step_x), abs(step_y)), abs(found / width - 1))
-        brightness = sums[0, 0] / ((1 - share) * 2 * math.sqrt(math.pi) * found)
+        brightness = sums[0, 0] * flux_factor / (2 * math.sqrt(math.pi) * found)
         x, y = where(moving, x + pace * step_x * window, x), where(moving, y + pace * step_y * window, y)
         width = where(moving, width + pace * (found - width), width)
         snr = where(moving, snr + pace * (brightness - snr), snr)

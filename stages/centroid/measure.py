@@ -12,6 +12,8 @@ from fpfpipe.stages.centroid.settings import METHODS
 from fpfpipe.stages.data.ccd import PixelFlag
 from fpfpipe.stages.data.centroids import CentroidFlag, Centroids
 from fpfpipe.stages.data.stamps import Rejection, Stamps
+from fpfpipe.stages.numerics.arrays import Doubles, Singles, real_array
+from fpfpipe.stages.numerics.gaussian import FWHM_PER_SIGMA
 from fpfpipe.stages.settings import suggest
 
 
@@ -61,10 +63,10 @@ def centroid(
     measure = pkgutil.resolve_name(METHODS[method])
     pixels = _pixels(stamps, mask)
     n = len(pixels)
-    noise, places, electrons = _sigma(sigma, n), _positions(positions, n), _gain(gain)
+    noise, on_detector, electrons = _sigma(sigma, n), _positions(positions, n), _gain(gain)
     if not n or min(pixels.shape[1:]) < SMALLEST_STAMP:
         return _unmeasured(n)
-    return measure(Batch.prepare(pixels, noise, electrons, places, np.ones(n, bool), search=True))
+    return measure(Batch.prepare(pixels, noise, electrons, on_detector, np.ones(n, bool)))
 
 
 def centroid_stars(stamps: Stamps) -> dict[str, Centroids]:
@@ -76,14 +78,15 @@ def centroid_stars(stamps: Stamps) -> dict[str, Centroids]:
 
 
 def prepare_stars(stamps: Stamps) -> Batch:
-    """The extract stage has marked the neighbours and hot pixels, so they need only be filled."""
+    """Take over what the extract stage has found: each star's sky, noise, core and neighbours."""
     stars = stamps.stars
     # A saturated star's clipped pixels are a better guess at its light than any model.
     saturated = stars.rejection == Rejection.SATURATED
     hidden = np.where(saturated, ~np.uint8(PixelFlag.SATURATED), ~np.uint8(0))[:, None, None]
     pixels = _pixels(stamps.image, stamps.mask & hidden)
     positions = np.column_stack([stars.x, stars.y])
-    batch = Batch.prepare(pixels, stars.sigma, _gain(stamps.gain), positions, stars.psf_star, search=False)
+    cores = np.column_stack([stars.x - stamps.x0, stars.y - stamps.y0, stars.fwhm / FWHM_PER_SIGMA])
+    batch = Batch.prepare(pixels, stars.sigma, _gain(stamps.gain), positions, stars.psf_star, cores)
     batch.flags[saturated & (batch.flags != CentroidFlag.NO_STAR)] |= CentroidFlag.MASKED
     return batch
 
@@ -93,22 +96,9 @@ def _unmeasured(n: int) -> Centroids:
     return Centroids(x, y, x_err, y_err, np.full(n, CentroidFlag.NO_STAR, np.int32))
 
 
-def _numbers(name: str, values: ArrayLike, dtype: type) -> NDArray[Any]:
-    """A plain array of floats, copied only if need be. What a masked array hides is NaN."""
-    try:
-        array = np.ma.asarray(values) if isinstance(values, list | tuple) else np.asanyarray(values)
-    except ValueError as error:
-        raise ValueError(f"{name} must make one array, with rows of one shape: {error}") from None
-    if array.dtype.kind not in "biuf":
-        raise ValueError(f"{name} must hold real numbers, not {array.dtype}")
-    with np.errstate(over="ignore"):  # what float32 cannot hold becomes infinite, and so a bad pixel
-        plain: NDArray[Any] = np.asarray(array, dtype)
-    return np.where(np.ma.getmask(array), np.nan, plain) if np.ma.is_masked(array) else plain
-
-
-def _pixels(stamps: ArrayLike, mask: ArrayLike | None) -> NDArray[np.float32]:
+def _pixels(stamps: ArrayLike, mask: ArrayLike | None) -> Singles:
     """C-ordered float32 stamps with NaN for bad pixels, copied only if need be."""
-    pixels = _numbers("stamps", stamps, np.float32)
+    pixels = real_array("stamps", stamps, np.float32)
     if pixels.shape == (0,):
         return np.empty((0, 0, 0), np.float32)
     if pixels.ndim not in (2, 3):
@@ -123,8 +113,8 @@ def _pixels(stamps: ArrayLike, mask: ArrayLike | None) -> NDArray[np.float32]:
     return np.require(pixels[None] if pixels.ndim == 2 else pixels, requirements=("C", "ALIGNED"))
 
 
-def _sigma(sigma: ArrayLike | None, n: int) -> NDArray[np.float64]:
-    values = _numbers("sigma", math.nan if sigma is None else sigma, float)
+def _sigma(sigma: ArrayLike | None, n: int) -> Doubles:
+    values = real_array("sigma", math.nan if sigma is None else sigma, float)
     if values.shape not in ((), (1,), (n,)):
         raise ValueError(
             f"sigma must be one value or one for each of {n} stamps, not the shape {values.shape}"
@@ -134,10 +124,10 @@ def _sigma(sigma: ArrayLike | None, n: int) -> NDArray[np.float64]:
     return values
 
 
-def _positions(positions: ArrayLike | None, n: int) -> NDArray[np.float64]:
+def _positions(positions: ArrayLike | None, n: int) -> Doubles:
     if positions is None:
         return np.zeros((n, 2))
-    values = _numbers("positions", positions, float)
+    values = real_array("positions", positions, float)
     if values.shape != (n, 2) and (n or values.size):
         raise ValueError(
             f"positions must have the shape ({n}, 2), an x and y for each stamp, not {values.shape}"
@@ -147,7 +137,7 @@ def _positions(positions: ArrayLike | None, n: int) -> NDArray[np.float64]:
 
 def _gain(gain: float | None) -> float:
     """An unknown gain is an infinite one: no photon noise."""
-    value = _numbers("gain", math.nan if gain is None else gain, float)
+    value = real_array("gain", math.nan if gain is None else gain, float)
     if value.shape or value <= 0:
         raise ValueError(f"gain must be one positive number, in electrons per pixel unit, not {gain!r}")
     return math.inf if np.isnan(value) else float(value)

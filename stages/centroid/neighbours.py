@@ -8,7 +8,7 @@ import math
 
 from fpfpipe.stages.centroid import blocks, locate
 from fpfpipe.stages.centroid.blocks import Core
-from fpfpipe.stages.centroid.lanes import Block, Choice, Lanes, spread, sqrt, where
+from fpfpipe.stages.centroid.lanes import Block, Choice, Lanes, spread, where
 from fpfpipe.stages.jit import inner
 
 PROMINENCE = 0.75 * locate.PEAK  # a neighbour rises this far above the pass to the star, as noise does not
@@ -80,8 +80,8 @@ def mask(foreign: Block, raw: Block, image: Block) -> None:
 def trace_wings(foreign: Block, smoothed: Block, core: Core, wing: Block) -> None:
     """Continue the neighbours' light from the rim of their pixels in under the star."""
     ny, nx = wing.shape[0] - 2, wing.shape[1] - 2
-    straight = blocks.gaussian(sqrt(2 * WING_DECAY / core.width))
-    slanted = blocks.gaussian(sqrt(2 * math.sqrt(2) * WING_DECAY / core.width))
+    straight = blocks.gaussian(math.sqrt(2 * WING_DECAY / core.width))
+    slanted = blocks.gaussian(math.sqrt(2 * math.sqrt(2) * WING_DECAY / core.width))
     for y in range(1, ny + 1):
         for x in range(1, nx + 1):
             excess = smoothed[y, x] - locate.model(core, spread(x - 1), spread(y - 1))

@@ -6,11 +6,12 @@ import numpy as np
 
 from fpfpipe.stages.centroid import blocks
 from fpfpipe.stages.centroid.batch import Batch
-from fpfpipe.stages.centroid.blocks import Floats, Stars
+from fpfpipe.stages.centroid.blocks import Stars
 from fpfpipe.stages.centroid.lanes import LANES, Block, Lanes, anywhere, rint, where, write, zeros
 from fpfpipe.stages.centroid.reference import SMOOTHING
 from fpfpipe.stages.data.centroids import Centroids
 from fpfpipe.stages.jit import inner, kernel
+from fpfpipe.stages.numerics.arrays import Singles
 
 MOST_STEPS = 4  # from the core to the brightest pixel
 
@@ -19,14 +20,14 @@ def poly(batch: Batch) -> Centroids:
     return batch.centroids(*batch.measure(_measure))
 
 
-def _measure(stars: Stars) -> Floats:
+def _measure(stars: Stars) -> Singles:
     values = np.empty((len(stars.rows), 4), np.float32)
     _fit_peaks(stars, values)
     return values
 
 
 @kernel()
-def _fit_peaks(stars: Stars, values: Floats) -> None:
+def _fit_peaks(stars: Stars, values: Singles) -> None:
     _, ny, nx = stars.stamps.shape
     image, along_x, along_y = zeros(ny, nx), zeros(3, nx), zeros(3, ny)
     patch, weights = zeros(3, 3), zeros(3, 3)

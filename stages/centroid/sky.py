@@ -87,8 +87,8 @@ def fit_plane(raw: Block, sigma: Lanes, tiles: Block) -> Sky:
         for tile in range(len(tiles)):
             x, y, count = tiles[tile, 0], tiles[tile, 1], tiles[tile, 3]
             z = tiles[tile, 2] - (level + slope_x * x + slope_y * y)
-            trust = 1 / (1 + z * z * min(tolerance, count * TILE_CLIP**-2))
-            weight = count * trust * trust
+            inlier = 1 / (1 + z * z * min(tolerance, count * TILE_CLIP**-2))
+            weight = count * inlier * inlier
             n, sx, sy, sz = n + weight, sx + weight * x, sy + weight * y, sz + weight * z
             sxx, sxy, syy = sxx + weight * x * x, sxy + weight * x * y, syy + weight * y * y
             sxz, syz, spreading = sxz + weight * x * z, syz + weight * y * z, spreading + weight * abs(z)

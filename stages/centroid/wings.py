@@ -9,12 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from fpfpipe.stages.centroid.apertures import WIDE, Apertures
-from fpfpipe.stages.centroid.field import Doubles, median, robust_weights
+from fpfpipe.stages.centroid.field import robust_weights
+from fpfpipe.stages.numerics.arrays import Doubles
+from fpfpipe.stages.numerics.robust import median
 
 # The two numbers as known beforehand, as means and spreads. The gain runs from near 0 for a tracking error to
 # 1.3 for the coma of a small telescope, and a wider star has more of its light outside the aperture.
 PRIOR_MEANS, PRIOR_SPREADS = np.array([0.6, 2.5]), np.array([0.5, 1.5])
 ROUGHNESS = 0.1  # how far a real ring may depart from the nearest of the profiles
+RIDGE = 1e-3  # a prior far wider than any gain, which keeps the fit regular when there is no pattern
 STEEP_SKY = 100.0  # where the stars share a sky gradient, its size is taken to be about this many errors
 
 
@@ -55,8 +58,7 @@ def _regress(rings: Doubles, noise2: Doubles, patterns: Doubles, weights: Double
     )
 
     def solve(ring_weights: Doubles) -> tuple[Doubles, Doubles]:
-        # A prior far wider than any gain keeps the matrix regular when there is no pattern.
-        covariance = np.linalg.inv((products @ ring_weights.T).T + 1e-3 * np.eye(2))
+        covariance = np.linalg.inv((products @ ring_weights.T).T + RIDGE * np.eye(2))
         return (covariance @ overlaps @ ring_weights[:, :, None])[..., 0], covariance.diagonal(0, 1, 2)
 
     # The first weights are nearly equal, so that one bright star with a neighbour cannot lead the fit.

@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+HUGE = np.float32(1e29)  # a value beyond ±HUGE stands for no data: SExtractor writes −1e30 for masked pixels
+
 
 class PixelFlag(enum.IntFlag):
     """Why a pixel is masked. The values are stored: add bits, and never renumber."""

@@ -18,7 +18,7 @@ class Anchors:
     """Points of the CCDs at which the WCS is known."""
 
     ccd: NDArray[np.int32]
-    place: Pairs  # on the CCD
+    position: Pairs  # on the CCD
     ra: NDArray[np.float64]
     dec: NDArray[np.float64]
     # A step z on the CCD is conformal * z + mirrored * conj(z) on the sky, as west + i north.
@@ -56,7 +56,7 @@ class Placement:
 
 
 def place_ccds(bounds: dict[int, Box], anchors: Anchors) -> tuple[dict[int, Placement], bool]:
-    """Place the CCDs by their WCS, along the axes of the first. Also say whether the WCS served.
+    """Place the CCDs by their WCS, along the axes of the first. Also return whether the WCS served.
 
     CCDs that it does not place are tiled in the order of their HDUs, above the others.
     """
@@ -92,7 +92,7 @@ def _place_by_wcs(bounds: dict[int, Box], anchors: Anchors) -> dict[int, Placeme
         rows = anchors.ccd == hdu
         turn = np.exp(1j * np.angle(slope[rows].mean()))
         unmoved = Placement(bounds[hdu], 0j, turn, bool(is_mirrored[rows][0]))
-        origin = np.mean(sky[rows] - unmoved.place(anchors.place[rows])) + anchors.place[0]
+        origin = np.mean(sky[rows] - unmoved.place(anchors.position[rows])) + anchors.position[0]
         placed[hdu] = Placement(bounds[hdu], origin, turn, unmoved.mirrored)
     return placed
 

@@ -6,7 +6,7 @@ from itertools import pairwise, product
 import numpy as np
 from numpy.typing import NDArray
 
-from fpfpipe.stages.data.ccd import Ccd
+from fpfpipe.stages.data.ccd import HUGE, Ccd
 from fpfpipe.stages.extract.frame import BAD, Axis, Frame, has_data
 from fpfpipe.stages.extract.layout import Layout, find_layout
 from fpfpipe.stages.jit import inner, kernel
@@ -17,8 +17,7 @@ CELL = 64  # pixels; several times the widest PSF
 # Rows sampled in each cell. Four give the level to a fifteenth of the noise, and a small CCD affords more.
 ROWS, ROWS_WHEN_SMALL, SMALL_CCD = 4, 16, 2_500_000
 MIN_SAMPLES = 32
-# Values beyond these, such as SExtractor's -1e30, stand for no data. Their squares would overflow.
-HUGE, MAX_SIGNIFICANCE = np.float32(1e29), 1e12
+MAX_SIGNIFICANCE = 1e12  # a value beyond so many σ stands for no data; its square would overflow
 SOURCE_LEVEL = 2.0  # in the sky's spread; a pair this high is left out of the noise
 NOISE_CLIP = 3.0
 CLIPPED_RMS = 0.9848  # of a unit Gaussian, clipped again and again at NOISE_CLIP times that rms

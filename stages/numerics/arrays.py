@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 Floats = NDArray[np.floating[Any]]  # stacks of stamps are float32, for speed; everything stored is float64
 Singles = NDArray[np.float32]
@@ -22,6 +22,19 @@ class Columns:
 
     def __getitem__(self, rows: Any) -> Self:
         return type(self)(*(getattr(self, field.name)[rows] for field in dataclasses.fields(self)))
+
+
+def real_array(name: str, values: ArrayLike, dtype: type) -> NDArray[Any]:
+    """A plain array of floats, copied only if need be. What a masked array hides is NaN."""
+    try:
+        array = np.ma.asarray(values) if isinstance(values, list | tuple) else np.asanyarray(values)
+    except ValueError as error:
+        raise ValueError(f"{name} must make one array, with rows of one shape: {error}") from None
+    if array.dtype.kind not in "biuf":
+        raise ValueError(f"{name} must hold real numbers, not {array.dtype}")
+    with np.errstate(over="ignore"):  # what float32 cannot hold becomes infinite, and so a bad pixel
+        plain: NDArray[Any] = np.asarray(array, dtype)
+    return np.where(np.ma.getmask(array), np.nan, plain) if np.ma.is_masked(array) else plain
 
 
 def read_only(array: NDArray[Any]) -> NDArray[Any]:

@@ -4,14 +4,14 @@ import dataclasses
 import enum
 import math
 from dataclasses import dataclass
-from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fpfpipe.stages.data.ccd import Ccd
+from fpfpipe.stages.numerics.arrays import Columns, Floats
 from fpfpipe.stages.simulate.field import PsfField
-from fpfpipe.stages.simulate.profiles import Disks, Floats, draw_profiles
+from fpfpipe.stages.simulate.profiles import Disks, draw_profiles
 from fpfpipe.stages.simulate.stars import add_noise
 
 FAINTEST_EDGE = 0.05  # in σ: a source's stamp grows until its edge is this faint, so that no box shows
@@ -50,7 +50,7 @@ class Scene:
 
 
 @dataclass(frozen=True)
-class Truth:
+class Truth(Columns):
     """Everything that was put on a CCD, as columns of one length."""
 
     kind: NDArray[np.uint8]  # a Kind
@@ -60,12 +60,6 @@ class Truth:
     snr: Floats  # sqrt(Σ I²) / Scene.sigma, before saturation
     saturated: NDArray[np.bool_]
 
-    def __len__(self) -> int:
-        return len(self.kind)
-
-    def __getitem__(self, rows: Any) -> Self:
-        return type(self)(*(getattr(self, field.name)[rows] for field in dataclasses.fields(self)))
-
     def nearest(self, x: ArrayLike, y: ArrayLike) -> tuple[NDArray[np.intp], Floats]:
         """For each position, the row of the nearest source and how far away it is."""
         distance = np.hypot(np.subtract.outer(x, self.x), np.subtract.outer(y, self.y))
@@ -73,8 +67,8 @@ class Truth:
 
     def isolated(self, radius: float, shape: tuple[int, int]) -> NDArray[np.bool_]:
         """Whether a source is over `radius` pixels from every other, and from the edges of the CCD."""
-        places = np.column_stack([self.x, self.y])
-        neighbours = [np.count_nonzero(np.hypot(self.x - x, self.y - y) <= radius) for x, y in places]
+        positions = np.column_stack([self.x, self.y])
+        neighbours = [np.count_nonzero(np.hypot(self.x - x, self.y - y) <= radius) for x, y in positions]
         margin = np.min([self.x, self.y, shape[1] - 1 - self.x, shape[0] - 1 - self.y], axis=0)
         return (np.array(neighbours) == 1) & (margin > radius)
 
@@ -133,7 +127,7 @@ def _add_sources(
     flux, rows = np.empty(len(x)), np.arange(len(x))
     for doublings in range(MOST_DOUBLINGS + 1):
         size = psfs.window << doublings
-        stamps = draw_profiles(psfs[rows], dx[rows], dy[rows], size, disks and disks[rows])
+        stamps = draw_profiles(psfs[rows], dx[rows], dy[rows], size, None if disks is None else disks[rows])
         flux[rows] = norm[rows] / np.linalg.norm(stamps, axis=(1, 2))
         edge = np.maximum(stamps[:, [0, -1]].max(axis=(1, 2)), stamps[:, :, [0, -1]].max(axis=(1, 2)))
         fits = (edge * flux[rows] < FAINTEST_EDGE * scene.sigma) | (doublings == MOST_DOUBLINGS)

@@ -7,7 +7,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fpfpipe.stages.simulate.profiles import Floats, Psfs, draw_profiles
+from fpfpipe.stages.numerics.arrays import Floats
+from fpfpipe.stages.simulate.profiles import Psfs, draw_profiles
 
 WAVES = 48  # plane waves in each atmospheric pattern, enough to look like a Gaussian random field
 
@@ -52,7 +53,7 @@ class PsfField:
         return max(32, 2 * math.ceil(4 * self.fwhm))
 
     def at(self, x: Floats, y: Floats) -> Psfs:
-        """The PSF's parameters at n places."""
+        """The PSF's parameters at n positions."""
         u, v = (x + 0.5) / self.shape[1] - 0.5, (y + 0.5) / self.shape[0] - 0.5
         size, g1, g2 = self.turbulence * self._patterns(x, y)
         return Psfs(

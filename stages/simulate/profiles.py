@@ -16,7 +16,8 @@ import scipy.fft
 import scipy.special
 from numpy.typing import NDArray
 
-Floats = NDArray[np.floating]
+from fpfpipe.stages.numerics.arrays import Columns, Floats
+
 Pairs = NDArray[np.complexfloating]
 
 TABLE_STEP = 1 / 512  # in k × the Moffat's radius; interpolating in the table is then good to 1e-6
@@ -27,7 +28,7 @@ MODES_AT_ONCE = 200_000  # keeps the work arrays in the cache
 
 @dataclass(frozen=True)
 class Psfs:
-    """The PSF at n places. Complex numbers hold pairs: x + iy for coma, g1 + i g2 for shear."""
+    """The PSF at n positions. Complex numbers hold pairs: x + iy for coma, g1 + i g2 for shear."""
 
     fwhm: Floats  # of the Moffat alone, in pixels
     shear: Pairs  # of the Moffat; keeps its area
@@ -46,14 +47,11 @@ class Psfs:
 
 
 @dataclass(frozen=True)
-class Disks:
+class Disks(Columns):
     """Exponential galaxies."""
 
     scale: Floats  # the e-folding length, in pixels
     shear: Pairs
-
-    def __getitem__(self, rows: Any) -> Self:
-        return type(self)(self.scale[rows], self.shear[rows])
 
 
 def draw_profiles(psfs: Psfs, dx: Floats, dy: Floats, size: int, disks: Disks | None = None) -> Floats:
@@ -100,10 +98,10 @@ def _moffat_table(beta: float) -> NDArray[np.float32]:
 
 def _moffat(psfs: Psfs, kx: Floats, ky: Floats) -> NDArray[np.float32]:
     table = _moffat_table(psfs.beta)
-    place = np.minimum(np.sqrt(_sheared_k2(kx, ky, psfs.radius / TABLE_STEP, psfs.shear)), len(table) - 2)
-    below = np.floor(place)
+    steps = np.minimum(np.sqrt(_sheared_k2(kx, ky, psfs.radius / TABLE_STEP, psfs.shear)), len(table) - 2)
+    below = np.floor(steps)
     index = below.astype(np.intp)
-    return table.take(index) + (place - below) * np.diff(table).take(index)
+    return table.take(index) + (steps - below) * np.diff(table).take(index)
 
 
 def _sheared_k2(kx: Floats, ky: Floats, scale: Floats, shear: Pairs) -> NDArray[np.float32]:

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from fpfpipe.stages.numerics.arrays import Floats
 from fpfpipe.stages.simulate.field import PsfField
-from fpfpipe.stages.simulate.profiles import Floats, draw_profiles, first_moments
+from fpfpipe.stages.simulate.profiles import draw_profiles, first_moments
 
 NUDGE = 0.02  # pixels, for a derivative: small beside any PSF, and large beside float32's rounding
 
@@ -61,7 +62,7 @@ def simulate_stars(
     gain: float | None = None,
     seed: int = 0,
 ) -> SimulatedStars:
-    """Stars at random places on the field's CCD. `snr` is one value, or one for each star."""
+    """Stars at random positions on the field's CCD. `snr` is one value, or one for each star."""
     rng = np.random.default_rng(seed)
     positions = rng.uniform(0, np.array(field.shape[::-1]) - 1, (n, 2))
     snrs = np.full(n, snr, float)

@@ -1,9 +1,11 @@
+import math
+
 import numba
 import numpy as np
 import pytest
 
 from fpfpipe.stages.centroid import blocks
-from fpfpipe.stages.centroid.lanes import LANES, anywhere, read, rint, sqrt, where, write, zeros
+from fpfpipe.stages.centroid.lanes import LANES, anywhere, read, rint, where, write, zeros
 
 
 @numba.njit
@@ -14,7 +16,7 @@ def arithmetic(table):
             table,
             first,
             2,
-            where((a > b) | ~(a == a), -1, sqrt(abs(a * b - 2)) / (1 + max(a, 0.5)) + rint(b)),
+            where((a > b) | ~(a == a), -1, math.sqrt(abs(a * b - 2)) / (1 + max(a, 0.5)) + rint(b)),
         )
         write(table, first, 3, blocks.gaussian(4 * b))
         write(table, first, 4, where(anywhere(a > 100), 1, 0))

@@ -7,7 +7,6 @@ from fpfpipe.inputs.finding.listing import find_exposures
 from fpfpipe.inputs.fits.layout import plan_ccds
 from fpfpipe.inputs.fits.pixels import read_ccd
 from fpfpipe.inputs.settings import InputSettings
-from fpfpipe.stages import fourier
 from fpfpipe.stages.centroid import measure
 from fpfpipe.stages.centroid.measure import centroid, centroid_stars
 from fpfpipe.stages.centroid.settings import METHODS
@@ -16,7 +15,8 @@ from fpfpipe.stages.data.centroids import CentroidFlag
 from fpfpipe.stages.data.stamps import Rejection, Sources, Stamps
 from fpfpipe.stages.extract.settings import ExtractSettings
 from fpfpipe.stages.extract.stars import extract_stars
-from tests.stages.centroid.truth import errors, places, rms, round_stars, varying_coma
+from fpfpipe.stages.numerics import fourier
+from tests.stages.centroid.truth import centres, errors, rms, round_stars, varying_coma
 
 
 @pytest.mark.parametrize("module", [measure, fourier])
@@ -40,7 +40,7 @@ def test_the_docstring_examples_run(module):
 )
 def test_any_kind_of_array_gives_the_same_result(convert):
     stamps = (10 * round_stars()[:3].observe(100)).round()
-    np.testing.assert_array_equal(places(centroid(convert(stamps))), places(centroid(stamps)))
+    np.testing.assert_array_equal(centres(centroid(convert(stamps))), centres(centroid(stamps)))
 
 
 def test_the_input_is_left_alone():
@@ -69,7 +69,7 @@ def test_a_star_gets_the_same_bits_in_any_company(method):
     stamps[::4, :, 14], stamps[::7, 13, 17], stamps[5] = np.nan, 900, 0
     together = centroid(stamps, method, gain=2)
     alone = [centroid(stamp, method, gain=2) for stamp in stamps]
-    for column in places, errors:
+    for column in centres, errors:
         np.testing.assert_array_equal(np.hstack([column(each) for each in alone]), column(together))
 
 
@@ -94,9 +94,10 @@ def test_wrong_arguments_are_named(arguments, cause):
 
 def as_extracted(stars, image, mask, rejection):
     n = len(image)
-    ones, corner = np.ones(n, np.float32), np.zeros(n, np.int32)
-    sources = Sources(np.arange(n), *stars.positions.T, ones, ones, ones, ones, np.uint8(rejection), ones < 0)
-    return Stamps(sources, np.float32(image), np.uint8(mask), corner, corner, Box(0, 2000, 0, 2000), np.nan)
+    ones, corners = np.ones(n, np.float32), stars.positions.T.astype(np.int32)
+    x, y = corners + 15.5
+    sources = Sources(np.arange(n), x, y, ones, ones, 3.5 * ones, ones, np.uint8(rejection), ones < 0)
+    return Stamps(sources, np.float32(image), np.uint8(mask), *corners, Box(0, 2000, 0, 2000), np.nan)
 
 
 def test_a_ccd_pools_its_psf_stars_and_measures_the_others_too():
@@ -104,13 +105,13 @@ def test_a_ccd_pools_its_psf_stars_and_measures_the_others_too():
     image, rejection = stars.observe(200), np.where(np.arange(400) < 150, Rejection.NONE, Rejection.BLENDED)
     mask = np.zeros(image.shape)
     image[:, 20:24, 22:26], mask[:, 20:24, 22:26] = 500, PixelFlag.NEIGHBOUR
-    image[151:] = image[151:, ::-1, ::-1]  # were these to teach, they would undo the offset
+    image[151:] = image[151:, ::-1, ::-1]  # were these in the fit, they would undo the offset
     mask[151:] = mask[151:, ::-1, ::-1]
     results = centroid_stars(as_extracted(stars, image, mask, rejection))
 
     assert list(results) == list(METHODS)
-    assert all(np.isfinite(places(result)).all() for result in results.values())
-    assert rms((places(results["pooled"]) - stars.xy)[:, :151]) < 0.03  # the offset is 0.25 px
+    assert all(np.isfinite(centres(result)).all() for result in results.values())
+    assert rms((centres(results["pooled"]) - stars.xy)[:, :151]) < 0.03  # the offset is 0.25 px
 
 
 def test_a_saturated_star_is_measured_and_flagged():
@@ -119,7 +120,7 @@ def test_a_saturated_star_is_measured_and_flagged():
     stamps = as_extracted(stars, image, (image == 400) * PixelFlag.SATURATED, [Rejection.SATURATED] * 64)
     result = centroid_stars(stamps)["fpf3"]
     assert (result.flags == CentroidFlag.MASKED).all()
-    assert rms(places(result) - stars.xy) < 0.03
+    assert rms(centres(result) - stars.xy) < 0.03
 
 
 @pytest.mark.parametrize("n", [0, 1])

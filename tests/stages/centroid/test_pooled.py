@@ -2,9 +2,13 @@ import galsim
 import numpy as np
 import pytest
 
+from fpfpipe.stages.centroid import blocks, pooled_reference
+from fpfpipe.stages.centroid.apertures import apertures_for
+from fpfpipe.stages.centroid.batch import Batch
 from fpfpipe.stages.centroid.measure import centroid
+from fpfpipe.stages.centroid.pooled import pooled
 from fpfpipe.stages.data.centroids import CentroidFlag
-from tests.stages.centroid.truth import draw, errors, places, rms, round_stars, varying_coma
+from tests.stages.centroid.truth import centres, draw, errors, rms, round_stars, varying_coma
 
 
 def expose(stars, snr, exposures, method="pooled"):
@@ -12,7 +16,23 @@ def expose(stars, snr, exposures, method="pooled"):
     results = [
         centroid(stars.observe(snr, seed), method, positions=stars.positions) for seed in range(exposures)
     ]
-    return np.array([places(r) - stars.xy for r in results]), np.array([errors(r) for r in results])
+    return np.array([centres(r) - stars.xy for r in results]), np.array([errors(r) for r in results])
+
+
+@pytest.mark.parametrize(("n", "snr"), [(30, (50, 200)), (60, (30, 100)), (400, (30, 100)), (400, (50, 400))])
+@pytest.mark.parametrize("gradient", [0, 0.002])
+def test_pooled_agrees_with_its_plain_twin(n, snr, gradient):
+    stars, rng = varying_coma()[:n], np.random.default_rng(0)
+    # A third of the noise that is declared, so that no star is an outlier, which the twin knows nothing of.
+    stamps = stars.observe(3 * rng.uniform(*snr, n)) / 3 + gradient * (np.arange(32) - 15.5)
+    cores = np.column_stack([*stars.xy, np.full(n, 1.6)])
+    batch = Batch.prepare(np.float32(stamps), np.ones(n), np.inf, stars.positions, np.ones(n, bool), cores)
+    widths, snr = batch.table[:, [blocks.WIDTH, blocks.SNR]].T.astype(float)
+    apertures = apertures_for(np.median(widths), np.median(batch.room), (32, 32))
+
+    wanted = pooled_reference.pooled(stamps, stars.positions, widths, snr, apertures)
+    # The offsets are 0.25 px. The kernel's two Newton steps and its weak priors leave this much.
+    np.testing.assert_allclose(centres(pooled(batch)).T, wanted, atol=1e-3)
 
 
 def cramer_rao(clean, snr):
@@ -37,10 +57,10 @@ def test_the_reported_error_holds_against_the_truth(snr):
 @pytest.mark.parametrize("snr", [50, 200])
 def test_few_stars_do_no_worse_than_fpf3(n, snr):
     groups = [varying_coma()[start : start + n] for start in range(0, 250, n)]
-    pooled, own = (
+    together, own = (
         rms([expose(stars, snr, 1, method)[0] for stars in groups]) for method in ("pooled", "fpf3")
     )
-    assert pooled <= own
+    assert together <= own
 
 
 def test_faint_and_bright_stars_share_one_mean():
@@ -52,13 +72,13 @@ def test_faint_and_bright_stars_share_one_mean():
 
 
 @pytest.mark.parametrize("fwhm", [1.6, 3.0])
-def test_the_place_within_a_pixel_leaves_no_bias(fwhm):
+def test_the_position_within_a_pixel_leaves_no_bias(fwhm):
     stars = round_stars(200, fwhm)
     misses, quarter = expose(stars, 1000, 2)[0].mean(axis=0), (stars.xy % 1 * 4).astype(int)
     assert np.ptp([misses[quarter == each].mean() for each in range(4)]) < 0.005
 
 
-def test_bright_galaxies_and_doubles_are_flagged_and_teach_nothing():
+def test_bright_galaxies_and_doubles_are_flagged_and_left_out_of_the_fit():
     stars, psf = varying_coma(), galsim.Moffat(3.5, fwhm=3.2)
     galaxy, double = (
         galsim.Convolve(psf, galsim.Exponential(half_light_radius=2.5)),
@@ -71,13 +91,13 @@ def test_bright_galaxies_and_doubles_are_flagged_and_teach_nothing():
     assert (result.flags[:20] & CentroidFlag.UNLIKE).all()
     np.testing.assert_array_equal(result.x[:20], centroid(stamps[:20], "fpf3").x)
     assert not result.flags[20:].any()
-    assert rms((places(result) - stars.xy)[:, 20:]) < 1.5 * cramer_rao(stars.clean, 100)
+    assert rms((centres(result) - stars.xy)[:, 20:]) < 1.5 * cramer_rao(stars.clean, 100)
 
 
 def test_too_few_stars_fall_back_to_fpf3_and_stay_usable():
     stamps = round_stars()[:4].observe(100)
     result = centroid(stamps, "pooled")
-    np.testing.assert_array_equal(places(result), places(centroid(stamps, "fpf3")))
+    np.testing.assert_array_equal(centres(result), centres(centroid(stamps, "fpf3")))
     assert (result.flags == CentroidFlag.FALLBACK).all()
     assert result.usable.all()
 
@@ -92,8 +112,8 @@ def test_a_star_without_a_position_falls_back_alone():
 
 
 @pytest.mark.parametrize("layout", [(0, 0), (1, 0), (1, 1), (1e12, -1e-12)])
-def test_stars_at_one_place_or_along_a_line_are_pooled(layout):
+def test_stars_at_one_position_or_along_a_line_are_pooled(layout):
     stars = round_stars()
     result = centroid(stars.observe(100), "pooled", positions=np.outer(np.arange(64), layout))
     assert not result.flags.any()
-    assert rms((places(result) - stars.xy) / errors(result)) < 1.3
+    assert rms((centres(result) - stars.xy) / errors(result)) < 1.3

@@ -60,7 +60,7 @@ def varying_coma(n=400, fwhm=2.8):
     return draw(stars, positions=positions)
 
 
-def places(result):
+def centres(result):
     return np.array([result.x, result.y])
 
 

@@ -1,20 +1,22 @@
-"""The first look at each stamp: its noise, its sky, its star's core, and whether it needs mending."""
+"""The first fit to each stamp: its noise, its sky, its star's core, and whether it needs inpainting."""
 
 import math
 
 from fpfpipe.stages.centroid import blocks, locate, sky
-from fpfpipe.stages.centroid.blocks import Stars
-from fpfpipe.stages.centroid.lanes import LANES, Block, Choice, Lanes, anywhere, read, spread, where, zeros
+from fpfpipe.stages.centroid.blocks import Sky, Stars
+from fpfpipe.stages.centroid.lanes import LANES, Block, Choice, Lanes, anywhere, spread, where, zeros
+from fpfpipe.stages.data.ccd import HUGE
 from fpfpipe.stages.jit import inner, kernel
 
 QUIETEST = 1e-6  # the least noise, over the largest pixel: float32 has rounded away anything less
 
 
 @kernel()
-def survey(stars: Stars, search: bool) -> None:
-    """Fill the table, whose σ is NaN where it is to be measured.
+def first_fit(stars: Stars, search: bool) -> None:
+    """Complete the table, whose σ is NaN where it is to be measured.
 
-    With `search`, a spike, a shoulder or a second peak sets CROWDED, which here is only a suspicion.
+    With `search` the sky and the star are found in the stamp, and a spike, a shoulder or a second peak sets
+    CROWDED, which here is only a suspicion. Otherwise the table has the sky, and a start for the core.
     """
     _, ny, nx = stars.stamps.shape
     raw, image, smoothed = zeros(ny, nx), zeros(ny, nx), zeros(ny + 2, nx + 2)
@@ -23,20 +25,23 @@ def survey(stars: Stars, search: bool) -> None:
     for first in range(0, len(stars.rows), LANES):
         blocks.load(stars, first, raw)
         largest, holed = mark_bad(raw)
-        sigma = read(stars.table, first, blocks.SIGMA)
+        plane, core = blocks.read_sky(stars.table, first), blocks.read_core(stars.table, first)
+        sigma, crowded = plane.sigma, False
         if anywhere(~(sigma == sigma)):
             sigma = where(sigma == sigma, sigma, sky.measure_noise(raw, differences))
-        plane = sky.fit_plane(raw, max(sigma, QUIETEST * largest), tiles)
+        plane = Sky(max(sigma, QUIETEST * largest), plane.level, plane.slope_x, plane.slope_y)
+        if search:
+            plane = sky.fit_plane(raw, plane.sigma, tiles)
         blocks.remove_sky(raw, plane, image)
-        locate.smooth(image, smoothed)
-        x, y, peaks = locate.find_peaks(smoothed)
-        core = locate.fit_core(image, x, y, along_x, along_y, sums)
+        if search:
+            locate.smooth(image, smoothed)
+            core, peaks = locate.find_peaks(smoothed)
+            crowded = peaks > 1
+        core = locate.fit_core(image, core, along_x, along_y, sums)
+        if search:
+            crowded |= locate.has_spike(image, smoothed, core) | locate.has_shoulder(smoothed, core)
 
         lost = locate.hidden_light(raw, core) if anywhere(holed) else (spread(0), spread(0))
-        crowded = False
-        if search:
-            crowded = (peaks > 1) | locate.has_spike(image, smoothed, core)
-            crowded |= locate.has_shoulder(smoothed, core)
         blocks.write_row(stars.table, first, sky.spare_wings(plane, core, ny, nx), core, lost, crowded)
 
 
@@ -46,7 +51,7 @@ def mark_bad(raw: Block) -> tuple[Lanes, Choice]:
     largest, whole = spread(0), True
     for y in range(raw.shape[0]):
         for x in range(raw.shape[1]):
-            good = abs(raw[y, x]) < blocks.HUGE
+            good = abs(raw[y, x]) < HUGE
             raw[y, x] = where(good, raw[y, x], math.nan)
             largest = max(abs(raw[y, x]), largest)
             whole &= good

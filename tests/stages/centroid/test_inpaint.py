@@ -1,4 +1,4 @@
-"""A wrong sky, neighbours and bad pixels: mended, or flagged."""
+"""A wrong sky, neighbours and bad pixels: inpainted, or flagged."""
 
 import numpy as np
 import pytest
@@ -6,7 +6,7 @@ import pytest
 from fpfpipe.stages.centroid.measure import centroid
 from fpfpipe.stages.centroid.settings import METHODS
 from fpfpipe.stages.data.centroids import CentroidFlag
-from tests.stages.centroid.truth import errors, places, round_stars, varying_coma
+from tests.stages.centroid.truth import centres, errors, round_stars, varying_coma
 
 N = 400
 Y, X = np.mgrid[-16:16, -16:16]
@@ -42,24 +42,24 @@ TROUBLES = {
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("trouble", TROUBLES)
-def test_a_star_that_is_moved_is_flagged_and_most_are_mended(method, trouble):
+def test_a_star_that_is_moved_is_flagged_and_most_are_inpainted(method, trouble):
     stars, (light, unflagged) = varying_coma(), TROUBLES[trouble]
     stamps = stars.observe(100)
     before, after = (centroid(each, method, positions=stars.positions) for each in (stamps, stamps + light()))
-    moved = (np.abs(places(after) - places(before)) > 3 * errors(after)).any(axis=0)
+    moved = (np.abs(centres(after) - centres(before)) > 3 * errors(after)).any(axis=0)
     assert np.mean(after.flags == 0) >= unflagged
     assert np.mean(moved & (after.flags == 0)) <= 0.01  # as noise alone moves 0.5% of stars that far
 
 
 @pytest.mark.parametrize("method", ["fpf3", "pooled"])
 @pytest.mark.parametrize("ratio", [0.1, 10])
-def test_a_neighbour_or_a_star_with_no_peak_of_its_own_is_mended_or_flagged(method, ratio):
+def test_a_neighbour_or_a_star_with_no_peak_of_its_own_is_inpainted_or_flagged(method, ratio):
     """At 8 px the fainter of the two is only a shoulder on the other's wing."""
     stars = varying_coma()
     stamps, wide = stars.observe(400), round_stars(1, 4.0, (64, 64)).clean[0] * 400 * ratio
     beside = np.array([wide[16 - int(at.imag) :, 16 - int(at.real) :][:32, :32] for at in away(8, 8)])
     before, after = (centroid(each, method, positions=stars.positions) for each in (stamps, stamps + beside))
-    moved = (np.abs(places(after) - places(before)) > 3 * errors(after)).any(axis=0)
+    moved = (np.abs(centres(after) - centres(before)) > 3 * errors(after)).any(axis=0)
     assert np.mean(moved & (after.flags == 0)) <= 0.01
 
 
@@ -72,11 +72,11 @@ def test_clean_stars_are_not_flagged():
 
 def test_what_a_masked_pixel_holds_does_not_matter():
     stamps, mask = round_stars().observe(300), disks(away(3, 9)[:64], 1)
-    wanted = places(centroid(stamps, mask=mask))
+    wanted = centres(centroid(stamps, mask=mask))
     for junk in np.nan, np.inf, -1e30:
-        np.testing.assert_array_equal(places(centroid(np.where(mask, junk, stamps))), wanted)
-    np.testing.assert_array_equal(places(centroid(np.where(mask, 1e6, stamps), mask=mask)), wanted)
-    np.testing.assert_array_equal(places(centroid(np.ma.array(stamps, mask=mask))), wanted)
+        np.testing.assert_array_equal(centres(centroid(np.where(mask, junk, stamps))), wanted)
+    np.testing.assert_array_equal(centres(centroid(np.where(mask, 1e6, stamps), mask=mask)), wanted)
+    np.testing.assert_array_equal(centres(centroid(np.ma.array(stamps, mask=mask))), wanted)
 
 
 @pytest.mark.parametrize("method", METHODS)
