@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fpfpipe.stages.data.ccd import Box
+from fpfpipe.stages.data.sky import sky_axes
 
 Pairs = NDArray[np.complex128]
 
@@ -99,10 +100,9 @@ def _place_by_wcs(bounds: dict[int, Box], anchors: Anchors) -> dict[int, Placeme
 
 def _tangent_plane(anchors: Anchors) -> tuple[Pairs, Pairs]:
     """Each anchor as west + i north of the first, in arcsec; and the way that its own west points there."""
-    ra, dec = np.radians(anchors.ra - anchors.ra[0]), np.radians(anchors.dec)
-    north = np.sin(dec) * np.cos(dec[0]) - np.cos(dec) * np.sin(dec[0]) * np.cos(ra)
-    west = np.cos(ra) - 1j * np.sin(dec[0]) * np.sin(ra)
-    return (-np.cos(dec) * np.sin(ra) + 1j * north) * math.degrees(3600), west
+    point, east, north = sky_axes(anchors.ra, anchors.dec)
+    plane = -east[0] + 1j * north[0]
+    return point @ plane * math.degrees(3600), -east @ plane
 
 
 def _overlap(placements: list[Placement]) -> bool:

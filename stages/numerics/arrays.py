@@ -24,14 +24,18 @@ class Columns:
         return type(self)(*(getattr(self, field.name)[rows] for field in dataclasses.fields(self)))
 
 
-def real_array(name: str, values: ArrayLike, dtype: type) -> NDArray[Any]:
-    """A plain array of floats, copied only if need be. What a masked array hides is NaN."""
+def real_array(name: str, values: ArrayLike, dtype: type | None = None) -> NDArray[Any]:
+    """A caller's argument as plain floats, copied only if need be. What a masked array hides is NaN.
+
+    Without a `dtype`, float32 stays so and all else becomes float64.
+    """
     try:
         array = np.ma.asarray(values) if isinstance(values, list | tuple) else np.asanyarray(values)
     except ValueError as error:
         raise ValueError(f"{name} must make one array, with rows of one shape: {error}") from None
     if array.dtype.kind not in "biuf":
         raise ValueError(f"{name} must hold real numbers, not {array.dtype}")
+    dtype = dtype or (np.float32 if array.dtype.type is np.float32 else np.float64)
     with np.errstate(over="ignore"):  # what float32 cannot hold becomes infinite, and so a bad pixel
         plain: NDArray[Any] = np.asarray(array, dtype)
     return np.where(np.ma.getmask(array), np.nan, plain) if np.ma.is_masked(array) else plain

@@ -1,7 +1,9 @@
 """Shifts by fractions of a pixel, made in Fourier space."""
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike, DTypeLike, NDArray
+
+from fpfpipe.stages.numerics.arrays import real_array
 
 
 def recenter(stamps: ArrayLike, x: ArrayLike, y: ArrayLike) -> NDArray[np.floating]:
@@ -29,28 +31,24 @@ def recenter(stamps: ArrayLike, x: ArrayLike, y: ArrayLike) -> NDArray[np.floati
     >>> float(recenter(stamp, 3, 1)[2, 2].round(6))
     1.0
     """
-    pixels: NDArray[np.generic] = np.ma.asarray(stamps)
-    if pixels.dtype.kind not in "biuf":
-        raise ValueError(f"stamps must hold real numbers, not {pixels.dtype}")
-    if pixels.ndim not in (2, 3) or 0 in pixels.shape[-2:]:
-        raise ValueError(f"stamps must have the shape (n, ny, nx) or (ny, nx), not {pixels.shape}")
-    dtype = np.float32 if pixels.dtype.type is np.float32 else np.float64
-    image = np.nan_to_num(np.ma.filled(pixels.astype(dtype), 0), copy=False, posinf=0, neginf=0)
+    image = np.nan_to_num(real_array("stamps", stamps), posinf=0, neginf=0)
+    if image.ndim not in (2, 3) or 0 in image.shape[-2:]:
+        raise ValueError(f"stamps must have the shape (n, ny, nx) or (ny, nx), not {image.shape}")
     ny, nx = image.shape[-2:]
-    along_x = _shift_matrices(nx // 2 - _one_per_stamp("x", x, image.shape[:-2]), nx, dtype)
-    along_y = _shift_matrices(ny // 2 - _one_per_stamp("y", y, image.shape[:-2]), ny, dtype)
+    along_x = _shift_matrices(nx // 2 - _one_per_stamp("x", x, image.shape[:-2]), nx, image.dtype)
+    along_y = _shift_matrices(ny // 2 - _one_per_stamp("y", y, image.shape[:-2]), ny, image.dtype)
     return along_y @ image @ along_x.swapaxes(-1, -2)
 
 
 def _one_per_stamp(name: str, position: ArrayLike, shape: tuple[int, ...]) -> NDArray[np.float64]:
-    values = np.asarray(position, np.float64)
+    values = real_array(name, position, np.float64)
     if values.shape not in ((), (1,), shape):
         raise ValueError(f"{name} must hold one value for each stamp, not the shape {values.shape}")
     values = np.broadcast_to(values.reshape(()) if values.size == 1 else values, shape)
     return np.where(np.isfinite(values), values, np.nan)
 
 
-def _shift_matrices(shift: NDArray[np.float64], size: int, dtype: type) -> NDArray[np.floating]:
+def _shift_matrices(shift: NDArray[np.float64], size: int, dtype: DTypeLike) -> NDArray[np.floating]:
     """Circulant matrices that multiply the transform along one axis by exp(-i k shift).
 
     For stamps, two small matrix products cost less than a transform there and back.

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 from numpy.typing import NDArray
 
-from fpfpipe.stages.numerics.arrays import Floats
+from fpfpipe.stages.numerics.arrays import Doubles, Floats
 
 
 def scaled_positions(x: Floats, y: Floats, extent: tuple[int, int, int, int]) -> tuple[Floats, Floats]:
@@ -25,7 +25,7 @@ def term_degrees(order: int) -> NDArray[np.intp]:
     return np.array([(total - j, j) for total in range(order + 1) for j in range(total + 1)]).T
 
 
-def polynomial_terms(u: Floats, v: Floats, order: int) -> Floats:
+def polynomial_terms(u: Floats, v: Floats, order: int) -> Doubles:
     """(terms, n), by Bonnet's recursion, which is several times faster than numpy's `legvander`."""
     legendre = np.ones((order + 2, 2, len(u)))
     legendre[1] = u, v

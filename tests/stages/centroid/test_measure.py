@@ -114,6 +114,30 @@ def test_a_ccd_pools_its_psf_stars_and_measures_the_others_too():
     assert rms((centres(results["pooled"]) - stars.xy)[:, :151]) < 0.03  # the offset is 0.25 px
 
 
+def test_the_star_that_extract_found_is_measured_though_another_is_nearer_the_middle():
+    stars = round_stars()
+    image = np.roll(stars.observe(200), 9, axis=2) + np.roll(200 * stars.clean, -5, axis=2)
+    stamps = as_extracted(stars, image, np.zeros(image.shape), [Rejection.NONE] * 64)
+    stamps.stars.x[:] += 9
+    assert rms(centres(centroid_stars(stamps)["poly"]) - stars.xy - [[9], [0]]) < 0.03
+    assert np.median(centroid(image, "poly").x) == pytest.approx(10.5, abs=0.2)
+
+
+@pytest.mark.parametrize(("off", "fwhm"), [(1.5, 2.0), (-1.5, 9.0)])
+def test_a_rough_core_from_extract_gives_the_centroids_of_a_good_one(off, fwhm):
+    stars = varying_coma()
+    good, rough = (
+        as_extracted(stars, stars.observe(200), np.zeros(stars.clean.shape), [Rejection.NONE] * 400)
+        for _ in range(2)
+    )
+    rough.stars.x[:] += off
+    rough.stars.fwhm[:] = fwhm
+    wanted = centroid_stars(good)
+    for method, found in centroid_stars(rough).items():
+        assert not found.flags.any()
+        assert rms((centres(found) - centres(wanted[method])) / errors(found)) < 0.1
+
+
 def test_a_saturated_star_is_measured_and_flagged():
     stars = round_stars()
     image = np.minimum(stars.observe(3000), 400)
