@@ -1,5 +1,6 @@
 """The cells of a catalogue's column as numbers, angles or ids, however they were spelled."""
 
+import contextlib
 import math
 import re
 from collections.abc import Callable
@@ -21,7 +22,13 @@ _SEXAGESIMAL = re.compile(
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(?P<group>[,.' ])\d{3}((?P=group)\d{3})*(?!(?P=group))[.,]\d+")
 _DOUBTFUL = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _DEGREES = {"rad": math.degrees(1), "radian": math.degrees(1), "h": 15.0, "hour": 15.0, "hourangle": 15.0}
-_DEGREES |= {"hours": 15.0, "arcmin": 1 / 60, "arcsec": 1 / 3600, "mas": 1 / 3.6e6}
+_DEGREES |= {
+    "radians": math.degrees(1),
+    "hours": 15.0,
+    "arcmin": 1 / 60,
+    "arcsec": 1 / 3600,
+    "mas": 1 / 3.6e6,
+}
 
 
 def numbers(table: Table, place: int) -> NDArray[np.float64]:
@@ -29,12 +36,20 @@ def numbers(table: Table, place: int) -> NDArray[np.float64]:
     return _parse(table, place, _number, "a number")
 
 
+def years(table: Table, place: int) -> NDArray[np.float64]:
+    """As `numbers`, but 2016.0 may be written J2016.0."""
+    return _parse(table, place, lambda cell: _number(cell.lstrip("Jj")), "a year")
+
+
+def degrees_in(unit: str) -> float:
+    """An angle in no unit that is known is taken to be in degrees."""
+    return _DEGREES.get(unit.lower(), 1.0)
+
+
 def degrees(table: Table, place: int, is_ra: bool) -> NDArray[np.float64]:
     """Decimal cells are in the column's unit or in degrees; sexagesimal right ascensions are in hours."""
     name = table.names[place]
-    stated = re.search(r"[(\[] *(\w+) *[)\]]$", name)
-    unit = (table.units.get(name) or (stated[1] if stated else "")).strip("()[] ").lower()
-    scale = _DEGREES.get(unit, 1.0)
+    scale = degrees_in(table.unit(name))
 
     def angle(cell: str) -> float:
         found = _SEXAGESIMAL.fullmatch(cell.replace(",", ".").lower())
@@ -59,6 +74,8 @@ def texts(table: Table, place: int) -> list[str]:
     """Each cell as text with all its digits; "" for an empty one."""
     column = _column(table, place)
     cells = _cells(column)
+    if column.dtype.kind in "iu":
+        return cells
     if column.dtype.kind == "f":
         exact = 2.0 ** (np.finfo(column.dtype).nmant + 1)
         lost = [abs(value) >= exact for value in np.ma.filled(column, 0).tolist()]
@@ -99,11 +116,10 @@ def _parse(table: Table, place: int, parse: Callable[[str], float], kind: str) -
     column = _column(table, place)
     if column.dtype.kind in "iuf":
         return np.asarray(np.ma.filled(column.astype(np.float64), np.nan))
+    if not np.ma.is_masked(column):
+        with contextlib.suppress(ValueError, TypeError):  # some need more than float()
+            return np.array(column.tolist(), np.float64)
     cells = _cells(column)
-    try:
-        return np.array(cells, np.float64)
-    except ValueError:  # some need more than float()
-        pass
     values = np.empty(len(cells))
     for row, cell in enumerate(cells):
         try:

@@ -1,13 +1,21 @@
 """Tables in text: CSV with any separator, ECSV, SExtractor's ASCII_HEAD, and columns set off by spaces.
 
-Every cell stays text, so that an id keeps all its digits. astropy's readers guess types before they can be
-told not to, and know nothing of titles or decimal commas.
+Arrow's reader takes the rows of a regular table. The code here finds the header, and reads the tables that
+people and spreadsheets leave irregular, which no library does: benchmarks/text_forms.py counts them. Every
+cell stays text, so that an id keeps all its digits.
 """
 
 import csv
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute
+import pyarrow.csv
+from numpy.typing import NDArray
 
 from fpfpipe.errors import UsageError
 
@@ -15,6 +23,7 @@ _SEPARATORS = ("\t", ";", "|", ",", " ")
 _SEXTRACTOR_COLUMN = re.compile(r"#\s*(\d+)\s+([A-Za-z]\w*)(?:.*\[([^]]*)\]\s*$)?")
 _ECSV_UNIT = re.compile(r"\bname: *'?([^,'\n]+)'?[,\s#]+unit: *'?([^,'}\n]+)")
 _UNIT = re.compile(r'|\(?\[?(deg|degrees?|rad|h|hourangle|pix|pixels?|"?[hd]:?m:?s"?)\]?\)?', re.I)
+_TOTAL = re.compile(r"(?i)\W*(total|sum)")
 # The header row is looked for among this many lines that are not comments.
 _TITLE_LINES = 50
 
@@ -31,25 +40,45 @@ class TextTable:
         self.lines.append(line)
         self.rows.append("\0".join(cells + [""] * (len(self.names) - len(cells))))
 
-    def column(self, place: int) -> list[str]:
-        return [row.split("\0", place + 1)[place] for row in self.rows]
+    def column(self, place: int) -> NDArray[Any]:
+        return np.array([row.split("\0", place + 1)[place] for row in self.rows], object)
 
 
-def parse_table(text: str, name: str, is_header: Callable[[list[str]], bool]) -> TextTable:
+@dataclass(frozen=True)
+class RegularTable:
+    """A row on each line, and a cell under each name."""
+
+    names: list[str]
+    units: dict[str, str]
+    lines: Sequence[int]
+    cells: pa.Table
+
+    def column(self, place: int) -> NDArray[Any]:
+        return np.asarray(self.cells.column(place).to_numpy())
+
+
+def parse_table(
+    text: str, name: str, is_header: Callable[[list[str]], bool], skipped: int = 0
+) -> TextTable | RegularTable:
     """The table under the first row of which `is_header` is true.
 
-    If there is none, the table has no rows, and its names are those of the likeliest header.
+    If there is none, the table has no rows, and its names are those of the likeliest header. `skipped` lines
+    of the file are missing from the text, between its header and its rows.
     """
     lines = text.split("\n")
-    if table := _parse_sextractor(lines, name):
+    if table := _parse_sextractor(lines, name, skipped):
         return table
     widest: list[str] = []
     for row, separator, names in _candidate_headers(lines):
         if is_header(names):
-            return _parse_body(lines, row, separator, names, name)
+            return _parse_body(lines, row, separator, names, name, skipped)
         if len(names) > len(widest) and not lines[row].startswith("#") and not _has_numbers(names):
             widest = names
     return TextTable(widest)
+
+
+def ecsv_units(header: str) -> dict[str, str]:
+    return dict(_ECSV_UNIT.findall(header))
 
 
 def _is_comment(line: str) -> bool:
@@ -98,15 +127,42 @@ def _records(lines: list[str], start: int, separator: str) -> Iterator[tuple[int
             yield number, _cells(line, separator)
 
 
-def _parse_body(lines: list[str], header: int, separator: str, names: list[str], name: str) -> TextTable:
+def _parse_regular(lines: list[str], separator: str, names: list[str]) -> pa.Table | None:
+    """None if any line needs more than Arrow does."""
+    lines = lines[:-1] if lines[-1] == "" else lines
+    if separator == " " or _TOTAL.match(lines[-1]):
+        return None
+    keys = [str(place) for place in range(len(names))]
+    # A comment, an empty row or a rule, or a space before a quote.
+    irregular = rf'^[\s\pZ]*[#\\]|^[-=+ \t\xa0"{separator}]*$| "'
+    try:
+        if pa.compute.any(pa.compute.match_substring_regex(pa.array(lines), irregular)).as_py():
+            return None
+        data = "\n".join(lines).encode()
+        cells = pa.csv.read_csv(
+            pa.BufferReader(data),
+            pa.csv.ReadOptions(column_names=keys, use_threads=False),
+            pa.csv.ParseOptions(delimiter=separator),
+            pa.csv.ConvertOptions(column_types=dict.fromkeys(keys, pa.string())),
+        )
+    except (pa.ArrowException, UnicodeError):
+        return None
+    header = pa.scalar(names[0].encode(errors="replace").decode())
+    repeats = pa.compute.equal(pa.compute.utf8_trim_whitespace(cells.column(0)), header)
+    is_regular = len(cells) == len(lines) and data.count(b'"') % 2 == 0
+    return cells if is_regular and not pa.compute.any(repeats).as_py() else None
+
+
+def _parse_body(
+    lines: list[str], header: int, separator: str, names: list[str], name: str, skipped: int
+) -> TextTable | RegularTable:
     while not names[-1]:
         names = names[:-1]
-    units = {}
-    if lines[0].startswith("# %ECSV"):
-        units = dict(_ECSV_UNIT.findall("\n".join(lines[:header])))
+    units = ecsv_units("\n".join(lines[:header])) if lines[0].startswith("# %ECSV") else {}
     table = TextTable(names, units)
     footer = None
-    for number, cells in _records(lines, header + 1, separator):
+    for line, cells in _records(lines, header + 1, separator):
+        number = line + skipped
         if cells[: len(names)] == names:  # files were joined end to end
             continue
         if (
@@ -123,6 +179,8 @@ def _parse_body(lines: list[str], header: int, separator: str, names: list[str],
             raise UsageError(
                 f"{name}, line {number}: {len(cells)} values under {len(names)} column names{hint}"
             )
+        elif not table.rows and (regular := _parse_regular(lines[line - 1 :], separator, names)) is not None:
+            return RegularTable(names, table.units, range(number, number + len(regular)), regular)
         else:
             table.add(number, cells)
     if table.rows and re.match(r"(?i)(total|sum):?\0", table.rows[-1]):  # from a spreadsheet
@@ -130,7 +188,7 @@ def _parse_body(lines: list[str], header: int, separator: str, names: list[str],
     return table
 
 
-def _parse_sextractor(lines: list[str], name: str) -> TextTable | None:
+def _parse_sextractor(lines: list[str], name: str, skipped: int) -> TextTable | None:
     """Its header gives each column's place, which skips ahead after a vector such as FLUX_APER(3)."""
     columns = []
     for line in lines:
@@ -143,7 +201,8 @@ def _parse_sextractor(lines: list[str], name: str) -> TextTable | None:
         return None
     table = TextTable([key for _, key, _ in columns], {key: unit for _, key, unit in columns})
     start = next(row for row, line in enumerate(lines) if _SEXTRACTOR_COLUMN.match(line.strip()))
-    for number, cells in _records(lines, start, " "):
+    for line, cells in _records(lines, start, " "):
+        number = line + skipped
         if len(cells) <= places[-1]:
             raise UsageError(f"{name}, line {number}: {len(cells)} values under {places[-1] + 1} columns")
         table.add(number, [cells[place] for place in places])

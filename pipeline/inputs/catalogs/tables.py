@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import io
+import re
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -12,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fpfpipe.errors import UsageError
-from fpfpipe.inputs.catalogs.delimited import parse_table
+from fpfpipe.inputs.catalogs.delimited import ecsv_units, parse_table
 from fpfpipe.inputs.files.text import decode, read_bytes
 from fpfpipe.inputs.files.urls import cause, redact
 
@@ -27,9 +28,19 @@ class Table:
     units: dict[str, str] = field(default_factory=dict)
     lines: Sequence[int] | None = None  # of each row, in a text file
     parts: Sequence[int] = ()  # the number of rows for each CCD, in a FITS_LDAC file
+    first_row: int = 0  # of the file, where this is a piece of it
+
+    def unit(self, name: str) -> str:
+        """As the file states it, or the column's name in brackets; "" if neither does."""
+        stated = re.search(r"[(\[] *([\w/]+) *[)\]]$", name)
+        return (self.units.get(name) or (stated[1] if stated else "")).strip("()[] ")
 
     def where(self, row: int) -> str:
-        return f"{self.name}, line {self.lines[row]}" if self.lines else f"{self.name}, row {row + 1}"
+        return (
+            f"{self.name}, line {self.lines[row]}"
+            if self.lines
+            else f"{self.name}, row {self.first_row + row + 1}"
+        )
 
 
 def read_table(path: str, is_header: IsHeader, encoding: str | None = None) -> Table:
@@ -39,7 +50,7 @@ def read_table(path: str, is_header: IsHeader, encoding: str | None = None) -> T
         if data.startswith((b"\x1f\x8b", b"BZh")):
             data = gzip.decompress(data) if data[0] == 0x1F else bz2.decompress(data)
         if data.startswith(b"SIMPLE  ="):
-            return _read_fits(data, name, is_header)
+            return fits_table(data, name, is_header)
         if data.startswith(b"PAR1"):
             return _read_parquet(data, name)
         if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
@@ -49,21 +60,19 @@ def read_table(path: str, is_header: IsHeader, encoding: str | None = None) -> T
             raise UsageError(f"{name}: the file is empty")
         if text.lstrip().startswith("<"):
             return _read_votable(data, text, name, is_header)
-        return _read_text(text, name, is_header)
+        return text_table(text, name, is_header)
     except (UsageError, MemoryError):
         raise
     except Exception as error:  # each reader has errors of its own
         raise UsageError(f"{name}: the catalogue is damaged or truncated: {cause(error)}") from None
 
 
-def _read_text(text: str, name: str, is_header: IsHeader) -> Table:
-    table = parse_table(text, name, is_header)
-    return Table(
-        name, table.names, lambda place: np.array(table.column(place), object), table.units, table.lines
-    )
+def text_table(text: str, name: str, is_header: IsHeader, skipped: int = 0) -> Table:
+    table = parse_table(text, name, is_header, skipped)
+    return Table(name, table.names, table.column, table.units, table.lines)
 
 
-def _read_fits(data: bytes, name: str, is_header: IsHeader) -> Table:
+def fits_table(data: bytes, name: str, is_header: IsHeader) -> Table:
     from astropy.io import fits
 
     with warnings.catch_warnings(action="ignore"):
@@ -90,16 +99,29 @@ def _read_parquet(data: bytes, name: str) -> Table:
     import pyarrow.parquet
 
     file = pyarrow.parquet.ParquetFile(pyarrow.BufferReader(data))
-    names = file.schema_arrow.names
+    return arrow_table(name, file.schema_arrow, lambda column: file.read([column]).column(0))
+
+
+def arrow_table(name: str, schema: Any, read: Callable[[str], Any]) -> Table:
+    """`read` gives the Arrow column of a name."""
+    import pyarrow as pa
 
     def column(place: int) -> NDArray[Any]:
-        # Through Python objects, because an integer column with nulls would otherwise become floats.
-        values = file.read([names[place]]).column(0)
-        if pyarrow.types.is_floating(values.type):
+        values = read(schema.names[place])
+        if pa.types.is_floating(values.type):
             return np.asarray(values.to_numpy())
-        return np.array(["" if value is None else str(value) for value in values.to_pylist()], dtype=object)
+        if pa.types.is_integer(values.type):  # with nulls, they would become floats
+            return np.ma.masked_array(values.fill_null(0).to_numpy(), values.is_null().to_numpy())
+        if pa.types.is_string(values.type) or pa.types.is_large_string(values.type):
+            return np.asarray(values.fill_null("").to_numpy())
+        cells = ("" if value is None else value for value in values.to_pylist())
+        return np.array([cell if isinstance(cell, bytes) else str(cell) for cell in cells], dtype=object)
 
-    return Table(name, names, column)
+    # astropy keeps units in an ECSV header, and others in each field.
+    units = ecsv_units((schema.metadata or {}).get(b"table_meta_yaml", b"").decode(errors="replace"))
+    stated = {each.name: (each.metadata or {}).get(b"unit") for each in schema}
+    units |= {key: unit.decode(errors="replace") for key, unit in stated.items() if unit}
+    return Table(name, schema.names, column, units)
 
 
 def _read_votable(data: bytes, text: str, name: str, is_header: IsHeader) -> Table:

@@ -8,7 +8,7 @@ from astropy.table import MaskedColumn, Table
 from astropy.wcs import WCS
 
 from fpfpipe.errors import InputError, UsageError
-from fpfpipe.inputs.catalogs.catalog import read_catalog
+from fpfpipe.inputs.catalogs.catalog import open_catalog
 from fpfpipe.inputs.catalogs.settings import CatalogSettings
 from fpfpipe.inputs.wcs.sky_map import read_wcs
 from tests.pipeline.inputs.samples import STARS, TAN, clean, image, plan, write
@@ -30,7 +30,7 @@ def place(tmp_path):
             (tmp_path / "stars.txt").write_bytes(catalog.encode(saved_as))
             catalog = tmp_path / "stars.txt"
         layouts = plan(exposure or write(tmp_path / "a.fits", data=clean(), **CARDS))
-        stars = read_catalog(CatalogSettings(str(catalog), **settings))
+        stars = open_catalog(CatalogSettings(str(catalog), **settings))
         found = [stars.on_ccd(layout, read_wcs(layout), len(layouts)) for layout in layouts]
         return found if len(found) > 1 else found[0]
 
