@@ -15,7 +15,7 @@ from fpfpipe.inputs.catalogs.names import find, find_first, find_pair, listed, p
 from fpfpipe.inputs.catalogs.settings import ColorSettings
 from fpfpipe.inputs.catalogs.sky import Cone, Places, SkyColumns, sky_names, vectors
 from fpfpipe.inputs.catalogs.tables import Table, read_table
-from fpfpipe.stages.data.sky import Floats
+from fpfpipe.stages.numerics.arrays import Doubles
 
 _USUAL = ("color", "colour", "gi", "bprp")
 # Catalogues write 99, -99, 37.5 or -9999 where they have no magnitude, and differences of those as colours.
@@ -24,11 +24,11 @@ _LARGEST_COLOR, _LARGEST_MAGNITUDE = 9.9, 35.0
 
 @dataclass(frozen=True)
 class Colors:
-    near: Callable[[Cone], tuple[Places, Floats]]  # the rows in a cone, or more, and their colours
+    near: Callable[[Cone], tuple[Places, Doubles]]  # the rows in a cone, or more, and their colours
     sky: SkyColumns
     radius: float  # degrees
 
-    def match(self, ra: ArrayLike, dec: ArrayLike, mjd: float | None = None) -> tuple[Floats, Floats]:
+    def match(self, ra: ArrayLike, dec: ArrayLike, mjd: float | None = None) -> tuple[Doubles, Doubles]:
         """Each star's colour, and the ra and dec (n, 2) that its row has on the date. NaN without a row.
 
         A star takes the nearest row within the radius. If that has no colour, neither has the star.
@@ -65,7 +65,7 @@ def open_colors(settings: ColorSettings) -> Colors:
         return colors_of(dataset.whole(), settings)
     regions = Regions(dataset, sky, names)
 
-    def near(cone: Cone) -> tuple[Places, Floats]:
+    def near(cone: Cone) -> tuple[Places, Doubles]:
         table = regions.near(cone)
         return sky.read(table), read_colors(table, names)
 
@@ -95,7 +95,7 @@ def color_columns(table: Table, wanted: str | None) -> list[str]:
     return [names[require(table.name, names, wanted, "the colour")]]
 
 
-def read_colors(table: Table, names: list[str]) -> Floats:
+def read_colors(table: Table, names: list[str]) -> Doubles:
     """NaN where a row has none."""
     first, *second = (columns.numbers(table, table.names.index(name)) for name in names)
     if second:

@@ -23,7 +23,7 @@ from fpfpipe.inputs.catalogs.settings import TableSettings
 from fpfpipe.inputs.catalogs.sky import Cone, SkyColumns
 from fpfpipe.inputs.catalogs.tables import Table, arrow_table
 from fpfpipe.inputs.files.urls import cause, is_url, is_web, locate, redact
-from fpfpipe.stages.data.sky import Floats
+from fpfpipe.stages.numerics.arrays import Doubles
 
 # Row groups are kept for the visit's other CCDs up to this many bytes: three of a million rows of Gaia.
 _KEPT_BYTES = 150_000_000
@@ -132,7 +132,7 @@ class Regions:
     def __init__(self, dataset: Dataset, sky: SkyColumns, others: Sequence[str]) -> None:
         self._dataset, self._sky = dataset, sky
         self._names = list(dict.fromkeys([*sky.names, *others]))
-        self._groups: dict[str, tuple[list[RowGroup], Floats]] = {}
+        self._groups: dict[str, tuple[list[RowGroup], Doubles]] = {}
         self._kept: OrderedDict[tuple[str, int], pa.Table] = OrderedDict()
         self._lock = threading.Lock()
 

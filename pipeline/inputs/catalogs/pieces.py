@@ -18,7 +18,7 @@ from fpfpipe.inputs.catalogs.settings import ColorSettings
 from fpfpipe.inputs.catalogs.sky import SkyColumns
 from fpfpipe.inputs.catalogs.slices import Slice, file_slices, parquet_slices
 from fpfpipe.inputs.catalogs.tables import Table
-from fpfpipe.stages.data.sky import Floats
+from fpfpipe.stages.numerics.arrays import Doubles
 
 _IDS = ("id", *IDS, "coaddobjectid")
 _WHOLE_NUMBERS = re.compile(r"(?:(?:0|-?[1-9][0-9]{0,18})\n)*+")
@@ -27,9 +27,9 @@ _WHOLE_NUMBERS = re.compile(r"(?:(?:0|-?[1-9][0-9]{0,18})\n)*+")
 @dataclass(frozen=True)
 class Objects:
     id: NDArray[Any]  # integers or text, of one type in all pieces; the row's number if the table has none
-    ra: Floats  # ICRS degrees; NaN where the row has none
-    dec: Floats
-    color: Floats | None  # None if the table has none
+    ra: Doubles  # ICRS degrees; NaN where the row has none
+    dec: Doubles
+    color: Doubles | None  # None if the table has none
 
 
 @dataclass(frozen=True)

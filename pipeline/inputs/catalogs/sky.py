@@ -15,7 +15,8 @@ from fpfpipe.inputs.catalogs import columns
 from fpfpipe.inputs.catalogs.names import Pairs, find_first, find_pair, listed, require
 from fpfpipe.inputs.catalogs.settings import TableSettings
 from fpfpipe.inputs.catalogs.tables import Table
-from fpfpipe.stages.data.sky import Floats
+from fpfpipe.stages.data.sky import sky_axes
+from fpfpipe.stages.numerics.arrays import Doubles
 
 log = logging.getLogger(__name__)
 
@@ -42,17 +43,16 @@ _FASTEST = 10.4 / 3600  # degrees a year: Barnard's star
 _USUAL_EPOCHS = 1991.25, 2025.0  # from Hipparcos to beyond Gaia
 
 
-def year_of(mjd: float | Floats) -> float | Floats:
+def year_of(mjd: float | Doubles) -> float | Doubles:
     return 2000 + (mjd - _MJD_OF_J2000) / _DAYS
 
 
-def vectors(ra: Floats | float, dec: Floats | float) -> Floats:
+def vectors(ra: Doubles | float, dec: Doubles | float) -> Doubles:
     """Unit vectors (..., 3), in which ra = 0 and the poles are places like any other."""
-    ra, dec = np.radians(ra), np.radians(dec)
-    return np.stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)], axis=-1)
+    return sky_axes(np.asarray(ra), np.asarray(dec))[0]
 
 
-def angles(points: Floats) -> Floats:
+def angles(points: Doubles) -> Doubles:
     """The ra and dec (..., 2) of vectors of any length."""
     x, y, z = np.moveaxis(points, -1, 0)
     return np.stack([np.degrees(np.arctan2(y, x)) % 360, np.degrees(np.arctan2(z, np.hypot(x, y)))], axis=-1)
@@ -67,23 +67,23 @@ class Cone:
     radius: float
 
     @classmethod
-    def around(cls, ra: Floats, dec: Floats, margin: float) -> Self:
+    def around(cls, ra: Doubles, dec: Doubles, margin: float) -> Self:
         """It holds all that is within `margin` of those points that are finite. There must be one."""
         points = vectors(ra, dec)[np.isfinite(ra + dec)]
         centre = cls(*angles(points.sum(axis=0)).tolist(), 0)
         return cls(centre.ra, centre.dec, float(np.nanmax(centre.distance(ra, dec))) + margin)
 
-    def distance(self, ra: Floats, dec: Floats) -> Floats:
+    def distance(self, ra: Doubles, dec: Doubles) -> Doubles:
         """From the centre."""
         chord = np.linalg.norm(vectors(ra, dec) - vectors(self.ra, self.dec), axis=-1)
         return 2 * np.degrees(np.arcsin(np.minimum(chord / 2, 1)))
 
-    def rows(self, ra: Floats, dec: Floats) -> NDArray[np.intp]:
+    def rows(self, ra: Doubles, dec: Doubles) -> NDArray[np.intp]:
         """Which of the points are inside."""
         band = np.flatnonzero(np.abs(dec - self.dec) <= self.radius)
         return band[self.distance(ra[band], dec[band]) <= self.radius]
 
-    def touches(self, boxes: Floats) -> NDArray[np.bool_]:
+    def touches(self, boxes: Doubles) -> NDArray[np.bool_]:
         """Which of (n, 4) ranges of ra and dec may hold a point of it. One with a NaN may."""
         west, east, south, north = boxes.T
         apart = (south > self.dec + self.radius) | (north < self.dec - self.radius)
@@ -98,9 +98,9 @@ class Cone:
 class Places:
     """Rows on the sky. One without a proper motion or an epoch stays where it is."""
 
-    radec: Floats  # (n, 2): ICRS degrees
-    motion: Floats | None = None  # (n, 2): radians a year to the east and north
-    epoch: Floats | None = None  # Julian years
+    radec: Doubles  # (n, 2): ICRS degrees
+    motion: Doubles | None = None  # (n, 2): radians a year to the east and north
+    epoch: Doubles | None = None  # Julian years
 
     def drift(self, mjd: float | None) -> float:
         """How far, in degrees, any row has moved on a date."""
@@ -109,16 +109,14 @@ class Places:
         steps = np.abs(self.motion).sum(axis=1) * np.abs(year_of(mjd) - self.epoch)
         return math.degrees(steps.max(initial=0, where=np.isfinite(steps)))
 
-    def on(self, mjd: float | None, rows: NDArray[np.intp]) -> Floats:
+    def on(self, mjd: float | None, rows: NDArray[np.intp]) -> Doubles:
         """The ra and dec (n, 2) of some rows on a date, each having moved along its great circle."""
         radec = self.radec[rows]
         if self.motion is None or self.epoch is None or mjd is None:
             return radec
-        ra, dec = radec.T
-        steps = self.motion[rows] * (year_of(mjd) - self.epoch[rows, None])
-        moved = (
-            vectors(ra, dec) + steps[:, :1] * vectors(ra + 90, 0 * dec) + steps[:, 1:] * vectors(ra, dec + 90)
-        )
+        steps = self.motion[rows] * (year_of(mjd) - self.epoch[rows][:, None])
+        start, east, north = sky_axes(*radec.T)
+        moved = start + steps[:, :1] * east + steps[:, 1:] * north
         return np.where(np.isfinite(steps).all(axis=1, keepdims=True), angles(moved), radec)
 
 
@@ -171,7 +169,7 @@ class SkyColumns:
         epochs = _USUAL_EPOCHS if isinstance(self.epoch, str) else (self.epoch or 0,)
         return _FASTEST * max(abs(float(year_of(mjd)) - epoch) for epoch in epochs)
 
-    def radec(self, table: Table) -> Floats:
+    def radec(self, table: Table) -> Doubles:
         ra, dec = map(table.names.index, (self.ra, self.dec))
         return np.stack([columns.degrees(table, ra, True), columns.degrees(table, dec, False)], axis=1)
 
@@ -192,7 +190,7 @@ class SkyColumns:
         return Places(radec, motion, epoch)
 
 
-def _radians_a_year(table: Table, name: str) -> Floats:
+def _radians_a_year(table: Table, name: str) -> Doubles:
     import astropy.units as u
 
     stated = table.unit(name) or "mas/yr"
@@ -207,7 +205,7 @@ def _radians_a_year(table: Table, name: str) -> Floats:
     return scale * columns.numbers(table, table.names.index(name))
 
 
-def _years(table: Table, name: str) -> Floats:
+def _years(table: Table, name: str) -> Doubles:
     """Years, MJDs and JDs of the last centuries do not overlap, so the value tells which it is."""
     values = columns.years(table, table.names.index(name))
     values = np.where(values > 0, values, np.nan)  # 0 and -999 stand for none
