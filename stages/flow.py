@@ -18,6 +18,7 @@ from fpfpipe.stages.data.sky import SkyFrames, Wcs
 from fpfpipe.stages.data.stamps import CcdStars, Extraction
 from fpfpipe.stages.extract.settings import ExtractSettings
 from fpfpipe.stages.extract.stars import extract_stars
+from fpfpipe.stages.extract.vouch import pixel_scale
 from fpfpipe.stages.psf.ccd import MatchedCcd, match_ccd
 from fpfpipe.stages.psf.fit import PsfFit, fit_ccds
 from fpfpipe.stages.psf.placement import footprint, steps_to
@@ -46,8 +47,10 @@ def measure_ccd(
     wcs: Wcs | None = None,
     positions: NDArray[np.float64] | None = None,
     colors: Callable[[CcdStars, Centroids], Colors] | None = None,
+    ids: Sequence[str] | None = None,
+    vouch_radius: float | None = None,
 ) -> Measurement:
-    stars, extraction = find_stars(ccd, extract, wcs, positions)
+    stars, extraction = find_stars(ccd, extract, wcs, positions, ids, vouch_radius=vouch_radius)
     centroids = centre_stars(stars)
     adopted = centroids[centroid.method]
     color, color_sky = colors(stars, adopted) if colors else (None, None)
@@ -62,12 +65,19 @@ def find_stars(
     positions: NDArray[np.float64] | None = None,
     ids: Sequence[str] | None = None,
     hdu: int = 0,
+    vouch_radius: float | None = None,
 ) -> tuple[CcdStars, Extraction]:
-    """Detect the stars, or take the (n, 2) `positions` with their `ids`, and cut their stamps."""
-    extraction = extract_stars(ccd, settings, positions)
+    """Detect the stars, or take the (n, 2) `positions` with their `ids`, and cut their stamps.
+
+    With a `vouch_radius`, in arcsec, the positions only say which detections may be PSF stars.
+    """
+    radius = vouch_radius and vouch_radius / pixel_scale(wcs, ccd.bounds)
+    extraction = extract_stars(ccd, settings, positions, radius)
     found = extraction.stamps.stars
     frames = SkyFrames.about(found.x, found.y, wcs) if wcs and len(found) else SkyFrames.unknown(len(found))
-    catalog_id = np.array([ids[number] if ids else "" for number in found.number], object)
+    catalog_id = np.array(
+        [ids[number] if ids and number < len(ids) else "" for number in found.number], object
+    )
     return CcdStars(hdu, extraction.stamps, frames, catalog_id, wcs), extraction
 
 

@@ -23,6 +23,7 @@ class Rejection(enum.IntEnum):
     COSMIC_RAY = 6  # or a hot pixel: sharper than a star
     EXTENDED = 7
     NO_LOCUS = 8  # the CCD has no stellar locus to judge it by
+    UNLISTED = 9  # the reference catalogue does not vouch for it
 
 
 @dataclass(frozen=True)

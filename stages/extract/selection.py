@@ -56,11 +56,11 @@ def judge_given(found: Candidates, flawed: Reasons, min_snr: float) -> tuple[Rea
 
 
 def judge_by_locus(
-    found: Candidates, flawed: Reasons, sharp: Bools, bounds: Box, min_snr: float
+    found: Candidates, flawed: Reasons, sharp: Bools, bounds: Box, min_snr: float, listed: Bools | bool = True
 ) -> tuple[Reasons, Bools]:
-    """The reasons, and which candidates are point-like enough to get a stamp."""
+    """The reasons, and which candidates are point-like enough to get a stamp. The `listed` make the locus."""
     faint = found.snr < min_snr
-    clean = ~sharp & ~faint & (flawed == 0)
+    clean = ~sharp & ~faint & (flawed == 0) & listed
     locus = find_locus(found, clean, sharp, bounds)
     if locus is None:
         reasons = _first_reason(

@@ -35,24 +35,28 @@ from fpfpipe.stages.extract.selection import (
 from fpfpipe.stages.extract.settings import ExtractSettings
 from fpfpipe.stages.extract.sky import model_sky
 from fpfpipe.stages.extract.template import build_template
+from fpfpipe.stages.extract.vouch import judge_vouched, number_by_reference
 from fpfpipe.stages.numerics.arrays import Floats, Singles
 from fpfpipe.stages.numerics.robust import median
 
 MAX_STAMP_PIXELS = 50_000_000  # of one CCD: 48,828 stamps of 32×32
 
 
-def extract_stars(ccd: Ccd, settings: ExtractSettings, positions: Floats | None = None) -> Extraction:
+def extract_stars(
+    ccd: Ccd, settings: ExtractSettings, positions: Floats | None = None, vouch_radius: float | None = None
+) -> Extraction:
     """Find the stars of a CCD and cut their stamps.
 
     `positions`, (n, 2) x and y, takes the place of detection: each one on the CCD gets a stamp, and is
-    trusted to be a star. A CCD without stars is a result, and its notes say why.
+    trusted to be a star. With a `vouch_radius`, in pixels, they only say which detections may be PSF stars.
+    A CCD without stars is a result, and its notes say why.
     """
     frame = model_sky(ccd)
     if frame is None:
         return _nothing(ccd.bounds, settings.stamp_size or DEFAULT_SIZE)
     notes = []
 
-    if positions is None:
+    if positions is None or vouch_radius is not None:
         x, y, n_peaks = detect(frame, settings.min_snr)
         found = distinct(measure(frame, x, y))
         number = np.arange(len(found))
@@ -66,6 +70,13 @@ def extract_stars(ccd: Ccd, settings: ExtractSettings, positions: Floats | None 
     flawed = flaws(found, found.peak + sky >= saturation, frame.bounds, settings.stamp_size)
     if positions is None:
         reasons, stamped = judge_by_locus(found, flawed, sharp, frame.bounds, settings.min_snr)
+    elif vouch_radius is not None:
+        number = number_by_reference(found, np.asarray(positions, float), vouch_radius)
+        listed = number < len(positions)
+        reasons, stamped = judge_vouched(found, listed, flawed, sharp, frame.bounds, settings.min_snr)
+        notes += (
+            [] if listed.any() else [f"none of the catalogue's {len(positions):,} stars here is detected"]
+        )
     else:
         reasons, stamped = judge_given(found, flawed, settings.min_snr)
 
