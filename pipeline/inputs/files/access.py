@@ -36,10 +36,16 @@ def open_file(path: str) -> Iterator[File]:
     with contextlib.ExitStack() as stack:
         try:
             yield _open_remote(path) if is_url(path) else _open_local(path, stack)
-        except (FpfpipeError, MemoryError):
+        except MemoryError:
             raise
         except Exception as error:  # each file system and codec has errors of its own
-            raise InputError(f"{redact(path)}: {cause(error)}") from None
+            failure = (
+                error if isinstance(error, FpfpipeError) else InputError(f"{redact(path)}: {cause(error)}")
+            )
+            try:
+                raise failure from None
+            finally:  # Dask sends an error with all that led to it, and aiohttp's errors cannot be pickled
+                failure.__context__ = None
 
 
 def in_memory(content: bytes) -> File:

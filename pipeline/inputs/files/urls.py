@@ -71,8 +71,13 @@ def filesystem(url: str) -> Any:
     if scheme == "s3" and _USER.sub(r"\1", url) != url:
         raise OSError("S3 credentials belong in AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, not in the URL")
     # A signed query must reach the server as it was signed, not quoted a second time.
-    options = {"encoded": True} if is_web(url) and "?" in url and url.isascii() and " " not in url else {}
+    is_signed = is_web(url) and "?" in url and url.isascii() and " " not in url
+    options: dict[str, Any] = {"encoded": True} if is_signed else {}
     try:
+        if is_web(url):
+            from fpfpipe.inputs.files.web import open_session
+
+            options["get_client"] = open_session
         return fsspec.core.url_to_fs(url, use_listings_cache=False, **options)[0]
     except ImportError as error:
         if scheme not in _EXTRAS:
