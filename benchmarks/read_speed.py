@@ -42,17 +42,24 @@ def milliseconds(read: Callable[[], Any], repeats: int = 5) -> float:
 
 
 def measure(path: Path) -> list[str]:
-    layout = plan_ccds(ExposureFiles(str(path)), InputSettings())[0]
-    ours = milliseconds(lambda: read_ccd(layout))
+    layout, verified = (
+        plan_ccds(ExposureFiles(str(path)), InputSettings(checksums=checksums))[0]
+        for checksums in (False, True)
+    )
+    ours, with_sums = milliseconds(lambda: read_ccd(layout)), milliseconds(lambda: read_ccd(verified))
     peers = [
         milliseconds(lambda: fitsio.read(str(path), layout.hdu).astype(np.float32, copy=False), 3),
         milliseconds(lambda: fits.getdata(path, layout.hdu).astype(np.float32, copy=False), 3),
     ]
     tracemalloc.start()
-    size = read_ccd(layout).pixels.nbytes
+    size = read_ccd(verified).pixels.nbytes
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return [*(f"{ms:.0f}" for ms in (ours, *peers)), f"{min(peers) / ours:.1f}", f"{peak / size:.2f}"]
+    return [
+        *(f"{ms:.0f}" for ms in (ours, with_sums, *peers)),
+        f"{min(peers) / ours:.1f}",
+        f"{peak / size:.2f}",
+    ]
 
 
 def main() -> None:
@@ -62,9 +69,12 @@ def main() -> None:
         path = Path(folder) / "ccd.fits"
         for name, (dtype, compression) in STORAGES.items():
             fitsio.write(str(path), sky.astype(dtype), compress=compression, clobber=True)
+            with fitsio.FITS(str(path), "rw") as hdus:
+                hdus[-1].write_checksum()
             rows.append([name, *measure(path)])
     print(describe_hardware(), end="\n\n")
-    print_table(["stored as", "fpfpipe ms", "fitsio ms", "astropy ms", "speed-up", "peak, in CCDs"], rows)
+    times = ["fpfpipe ms", "verifying sums", "fitsio ms", "astropy ms"]
+    print_table(["stored as", *times, "speed-up", "peak, in CCDs"], rows)
 
 
 if __name__ == "__main__":

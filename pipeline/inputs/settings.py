@@ -13,6 +13,7 @@ class InputSettings(Settings):
     """A camera's conventions. What is left unset comes from `cameras.toml`, which uses the same keys."""
 
     planes: bool = setting(True, "Use the mask and weight planes that are in an image's file or beside it.")
+    checksums: bool = setting(True, "Fail a CCD whose data do not match their DATASUM or CHECKSUM card.")
 
     ccd_hdus: tuple[str, ...] | None = setting(
         None, "The HDUs to process: indices, or EXTNAMEs with * and ? as wildcards."

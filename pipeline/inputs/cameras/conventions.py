@@ -85,10 +85,12 @@ def conventions(
         if applies(camera, cards, FILE=file, MASK=mask.get("EXTNAME")):
             found |= {key: value for key, value in camera.items() if key not in ("name", "when", "source")}
 
-    numbers = {key.removeprefix("MP_"): mask[key] for key in mask if key.startswith("MP_")}
-    if bits := {name: 1 << bit for name, bit in numbers.items() if type(bit) is int and 0 <= bit < 63}:
-        found["mask_kind"] = "bits"
-        for key, names in _known()["named_bits"].items():
-            found[key] = [bits[name] for name in names if name in bits]
+    for family in _known()["named_bits"]:
+        prefix = family["prefix"]
+        numbers = {key.removeprefix(prefix): mask[key] for key in mask if key.startswith(prefix)}
+        if bits := {name: 1 << bit for name, bit in numbers.items() if type(bit) is int and 0 <= bit < 63}:
+            found["mask_kind"] = "bits"
+            for key in ("mask_bad", "mask_saturated", "mask_cosmic_ray"):
+                found[key] = [bits[name] for name in family[key] if name in bits]
 
     return InputSettings(**found | {key: value for key, value in vars(settings).items() if value is not None})

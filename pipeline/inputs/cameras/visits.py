@@ -49,7 +49,7 @@ class _Rule(NamedTuple):
     """Names are templates such as "DECam-{EXPNUM}", of which the first that can be filled counts."""
 
     visit: Sequence[str] = ()
-    detector: Sequence[str] = ("{CCDNUM}",)
+    detector: Sequence[str] = ("{CCDNUM}", "{name}")
     guard: Sequence[str] = ("INSTRUME", "FILTER")
 
 
@@ -122,12 +122,19 @@ def _value(header: Header, key: str) -> str:
 
 def _fill(templates: Sequence[str], header: Header, groups: dict[str, str]) -> str:
     """The first name for which all the cards are there, or ""."""
+    fields = groups | {"name": _extension_name(header)}
     for template in templates:
         parts = _FIELD.split(template)
-        parts[1::2] = [groups.get(key, "") if key in _GROUPS else _value(header, key) for key in parts[1::2]]
+        parts[1::2] = [fields.get(key) or _value(header, key) for key in parts[1::2]]
         if all(parts[1::2]):
             return _safe("".join(parts))
     return ""
+
+
+def _extension_name(header: Header) -> str:
+    """The EXTNAME, if it says more than that the HDU is an image."""
+    name = str(header.get("EXTNAME", ""))
+    return name.removesuffix(".SCI") if read_hdu_name(name)[1] else ""
 
 
 def _guard(keys: Sequence[str], header: Header) -> str:
@@ -143,8 +150,8 @@ def _safe(name: str) -> str:
 
 def _own_names(ccds: Sequence[Hdu]) -> dict[int, str]:
     """Names for the CCDs of a camera that is not known: their EXTNAMEs if those will do, or their indices."""
-    names = {hdu.index: str(hdu.header.get("EXTNAME", "")) for hdu in ccds}
-    if all(read_hdu_name(name)[1] for name in names.values()) and len(set(names.values())) == len(ccds):
+    names = {hdu.index: _extension_name(hdu.header) for hdu in ccds}
+    if all(names.values()) and len(set(names.values())) == len(ccds):
         return {index: _safe(name) for index, name in names.items()}
     return {index: str(index) for index in names}
 

@@ -46,6 +46,15 @@ def lit_areas(header: Header, shape: tuple[int, int], camera: InputSettings) -> 
     return () if lit == whole else (lit,)
 
 
+def is_cut_out(header: Header, shape: tuple[int, ...]) -> bool:
+    """Whether the header shows that the image was cut from a larger one."""
+    section = _box(header, "DATASEC")
+    is_shifted = any(header.number(key, 0) < 0 for key in ("LTV1", "LTV2"))
+    return is_shifted or bool(
+        section and len(shape) == 2 and not _contains(Box(0, shape[1], 0, shape[0]), section)
+    )
+
+
 def _corners(header: Header, key: str) -> tuple[int, ...] | None:
     """x1, x2, y1, y2 of a section such as "[33:2080,4612:1]": 1-based, inclusive, and perhaps reversed."""
     found = _SECTION.fullmatch(header.text(key.upper()).replace(" ", ""))

@@ -58,6 +58,11 @@ class Header(Mapping[str, Any]):
         """The value as a float, even if it is quoted; `default` without the card, NaN for any other value."""
         return _to_float(str(self[key])) if key in self else default
 
+    def comment(self, key: str) -> str:
+        """What follows the last slash of a card, or "" without the card."""
+        _, slash, comment = self._fields.get(key, "").rpartition("/")
+        return comment.strip() if slash else ""
+
     def text(self, key: str) -> str:
         """The value in upper case, or "" without the card."""
         return str(self.get(key, "")).upper()

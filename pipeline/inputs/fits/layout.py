@@ -8,9 +8,11 @@ from fpfpipe.errors import InputError, NoImage
 from fpfpipe.inputs.cameras.conventions import conventions, read_hdu_name
 from fpfpipe.inputs.files.urls import redact, split
 from fpfpipe.inputs.finding.listing import ExposureFiles
-from fpfpipe.inputs.fits import detector
+from fpfpipe.inputs.fits import checksums, detector
 from fpfpipe.inputs.fits.detector import Placement
 from fpfpipe.inputs.fits.hdus import Hdu, full_header, label, scan_file
+from fpfpipe.inputs.fits.head_file import Head, read_heads
+from fpfpipe.inputs.fits.header import Header
 from fpfpipe.inputs.fits.planes import Candidate, Match, classify, find_planes
 from fpfpipe.inputs.settings import WEIGHT_KINDS, InputSettings
 from fpfpipe.stages.data.ccd import Box
@@ -49,6 +51,8 @@ class CcdLayout:
     saturation: float = math.nan
     placement: Placement | None = None  # in the image that its WCS cards describe; None if that is unknown
     mjd: float | None = None  # when it was exposed
+    head: Head | None = None  # an astrometric solution that overrides its header's
+    verify: bool = True  # whether its checksums, and its planes', are checked as they are read
 
     @property
     def label(self) -> str:
@@ -69,10 +73,15 @@ def plan_ccds(files: ExposureFiles, settings: InputSettings) -> list[CcdLayout]:
     masks = find_planes(files, ccds, candidates, ("mask",), settings)
     weights = find_planes(files, ccds, candidates, WEIGHT_KINDS, settings)
     names = [hdu.header.text("EXTNAME") for hdu in ccds]
+    heads = read_heads(files.head, ccds, [hdu for hdu, _ in candidates]) if files.head else {}
     layouts = []
     for position, (hdu, placement) in enumerate(zip(ccds, _placements(ccds, hdus[0]), strict=True)):
         name = _name(hdu, is_shared=names.count(names[position]) > 1)
-        layout = CcdLayout(path, hdu.index, hdu.offset, position, name, (0, 0), placement=placement)
+        head = heads.get(hdu.index)
+        if head and "CRPIX1" in Header.parse(head.cards):
+            placement = Placement()
+        where = (path, hdu.index, hdu.offset, position, name, (0, 0))
+        layout = CcdLayout(*where, placement=placement, head=head, verify=settings.checksums)
         layouts.append(_describe(layout, hdu, hdus[0], masks[position], weights[position], settings))
 
     if all(layout.problem for layout in layouts):
@@ -133,6 +142,10 @@ def _describe(
 
     planes: dict[str, Plane] = {}
     notes = []
+    if layout.head and not layout.head.problem:
+        notes.append(f"ra and dec are from the solution in {split(layout.head.path)[1]}")
+    if layout.verify:
+        notes += checksums.warnings(hdu)
     for role, found in (("mask", mask), ("weight", weight)):
         if found is None:
             continue
@@ -141,6 +154,8 @@ def _describe(
             return dataclasses.replace(layout, shape=shape, problem=f"{found.problem} ({advice})")
         if found.plane and found.plane.hdu.shape == shape:
             planes[role] = _plane(found.path, found.plane, camera)
+            if layout.verify:
+                notes += [f"its {role}: {note}" for note in checksums.warnings(found.plane.hdu)]
         else:
             notes.append(f"{role} not used: {redact(found.path)} has none of this CCD's name and size")
 
@@ -188,6 +203,8 @@ def _placements(ccds: list[Hdu], primary: Hdu) -> list[Placement | None]:
 
 def _file_notes(hdus: list[Hdu], layouts: list[CcdLayout]) -> tuple[str, ...]:
     notes = [f"HDU {hdu.index}, a table: {hdu.problem}" for hdu in hdus if hdu.problem and hdu.is_table]
+    if layouts[0].verify and not hdus[0].data_size:
+        notes += [f"the primary HDU: {note}" for note in checksums.warnings(hdus[0])]
     # A CCD that was copied out on its own keeps the NEXTEND of the whole camera.
     if 2 < len(hdus) < hdus[0].header.number("NEXTEND") + 1 and not hdus[-1].problem:
         claim = hdus[0].header["NEXTEND"]

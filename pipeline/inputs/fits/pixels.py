@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from fpfpipe.errors import FpfpipeError, InputError
 from fpfpipe.inputs.files.access import File, open_file
 from fpfpipe.inputs.files.urls import cause
-from fpfpipe.inputs.fits import tiles
+from fpfpipe.inputs.fits import checksums, tiles
 from fpfpipe.inputs.fits.hdus import DTYPES, Hdu, label, read_hdu
 from fpfpipe.inputs.fits.layout import CcdLayout, Plane
 from fpfpipe.stages.data.ccd import Box, Ccd, PixelFlag
@@ -28,11 +28,11 @@ def read_ccd(layout: CcdLayout) -> Ccd:
     """Read a CCD. Raises InputError, which fails this CCD alone."""
     if layout.problem:
         raise InputError(layout.problem)
-    mask = _read_mask(layout.mask, layout.shape) if layout.mask else None
+    mask = _read_mask(layout.mask, layout) if layout.mask else None
     variance = None
     if layout.weight:
-        variance, mask = _read_variance(layout.weight, layout.shape, mask)
-    with _opened(layout, layout.shape) as (file, hdu):
+        variance, mask = _read_variance(layout.weight, layout, mask)
+    with _opened(layout, layout) as (file, hdu):
         pixels = _read_values(file, hdu)
     amplifiers = layout.amplifiers
     if len(amplifiers) == 1 and _is_lit_outside(pixels, amplifiers[0]):
@@ -41,13 +41,14 @@ def read_ccd(layout: CcdLayout) -> Ccd:
 
 
 @contextlib.contextmanager
-def _opened(place: CcdLayout | Plane, shape: tuple[int, int]) -> Iterator[tuple[File, Hdu]]:
+def _opened(place: CcdLayout | Plane, layout: CcdLayout) -> Iterator[tuple[File, Hdu]]:
     with open_file(place.path) as file, np.errstate(all="ignore"):
         try:
             hdu = read_hdu(file, place.hdu, place.offset)
-            if hdu.shape != shape:
+            if hdu.shape != layout.shape:
                 raise ValueError("the file changed while it was being read")
-            yield file, hdu
+            with checksums.verified(file, hdu) if layout.verify else contextlib.nullcontext(file) as source:
+                yield source, hdu
         except (FpfpipeError, MemoryError):
             raise
         except Exception as error:
@@ -123,11 +124,11 @@ def _scale(stored: NDArray[Any], scale: float, zero: float, out: NDArray[np.floa
 
 
 def _read_variance(
-    plane: Plane, shape: tuple[int, int], mask: NDArray[np.uint8] | None
+    plane: Plane, layout: CcdLayout, mask: NDArray[np.uint8] | None
 ) -> tuple[NDArray[np.float32] | None, NDArray[np.uint8] | None]:
     """The variance, and the mask with the pixels added that have no usable one. Those have NaN."""
-    flags = np.zeros(shape, np.uint8) if mask is None else mask
-    with _opened(plane, shape) as (file, hdu):
+    flags = np.zeros(layout.shape, np.uint8) if mask is None else mask
+    with _opened(plane, layout) as (file, hdu):
         variance = _read_values(file, hdu, is_weight=True)
         # A raw or simulated file may carry an error plane that nothing has filled in yet.
         if plane.kind != "inverse_variance" and not np.fmax.reduce(variance, axis=None) > 0:
@@ -145,9 +146,9 @@ def _read_variance(
     return variance, flags
 
 
-def _read_mask(plane: Plane, shape: tuple[int, int]) -> NDArray[np.uint8]:
-    mask = np.zeros(shape, np.uint8)
-    with _opened(plane, shape) as (file, hdu):
+def _read_mask(plane: Plane, layout: CcdLayout) -> NDArray[np.uint8]:
+    mask = np.zeros(layout.shape, np.uint8)
+    with _opened(plane, layout) as (file, hdu):
         scale, zero = (1.0, 0.0) if tiles.is_rice(hdu) and hdu.header["ZBITPIX"] < 0 else _scaling(hdu)
         for part, stored in _stored(file, hdu):
             marked = np.flatnonzero(stored != -zero / scale) if plane.kind != "good" else slice(None)

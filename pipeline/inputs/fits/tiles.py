@@ -147,4 +147,9 @@ def read_with_astropy(file: File, hdu: Hdu) -> NDArray[Any]:
         warnings.catch_warnings(action="ignore"),
         fits.open(alone, do_not_scale_image_data=True, uint=False) as hdus,
     ):
-        return np.asarray(hdus[1].data).reshape(hdu.shape)
+        try:
+            return np.asarray(hdus[1].data).reshape(hdu.shape)
+        except MemoryError:
+            raise
+        except Exception as error:  # each codec has errors of its own
+            raise ValueError(f"the compressed data are damaged, or of an unknown kind ({error})") from None

@@ -36,8 +36,9 @@ def unpack_wcs(packed: bytes) -> SkyMap:
     try:
         file = in_memory(gzip.decompress(packed))
         header = read_hdu(file, 0, 0).header
+        shape = header["IMAGEH"], header["IMAGEW"]
         solution = Solution(joined(wcs_cards(header.source)), lookup_tables(file))
         placement = Placement(*(float(header[key]) for key in _PLACEMENT_KEYS))
-        return make_map(solution, (header["IMAGEH"], header["IMAGEW"]), placement)
-    except (OSError, EOFError, zlib.error, KeyError) as error:
+        return make_map(solution, shape, placement)
+    except (OSError, EOFError, zlib.error, KeyError, ValueError) as error:
         raise ValueError(f"not a packed WCS ({error})") from None

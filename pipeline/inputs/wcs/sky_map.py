@@ -1,6 +1,6 @@
 """A CCD's place on the sky: its header's WCS, in ICRS whatever the header's frame."""
 
-import math
+import functools
 import re
 from dataclasses import dataclass
 
@@ -8,11 +8,23 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fpfpipe.errors import InputError
+from fpfpipe.inputs.files.urls import redact
 from fpfpipe.inputs.fits.detector import Placement
 from fpfpipe.inputs.fits.header import Header
 from fpfpipe.inputs.fits.layout import CcdLayout
+from fpfpipe.inputs.wcs.inverse import Inverse, any_chart, tangent_chart
+from fpfpipe.inputs.wcs.iraf import read_iraf
 from fpfpipe.inputs.wcs.solution import Solution, has_lookup_tables, read_solution
-from fpfpipe.inputs.wcs.tangent import Floats, Tangent, Transform, is_tpv, linear_matrix, project, required
+from fpfpipe.inputs.wcs.tangent import (
+    Floats,
+    Tangent,
+    Transform,
+    is_tpv,
+    linear_matrix,
+    project,
+    required,
+    unit_vectors,
+)
 from fpfpipe.inputs.wcs.wcslib import read_projection
 
 _CELESTIAL = re.compile(r"(RA|DEC)(-|$)|[GES]L(ON|AT)")
@@ -46,38 +58,19 @@ class SkyMap:
         return ra % 360, dec
 
     def to_pixel(self, ra: ArrayLike, dec: ArrayLike) -> tuple[Floats, Floats]:
-        """x and y, by Newton's method; NaN where that does not converge or far from the CCD.
+        """x and y, for positions on the CCD or a little off it; NaN for those that are far from it.
 
-        A distortion polynomial folds back on itself beyond the field, and would put distant stars on the CCD.
+        Each result is checked by the forward map, since a distortion polynomial folds back on itself beyond
+        the field, and an inverse one would put distant stars on the CCD.
         """
-        ra, dec = np.broadcast_arrays(np.asarray(ra, float), np.asarray(dec, float))
-        centre = (np.array(self.shape[::-1]) - 1) / 2
-        reach = 1.5 * math.hypot(*centre) + 50
-        ra0, dec0 = map(float, self.to_sky(*centre))
+        return self._inverse(ra, dec)
 
-        def newton_step(pixels: Floats, target: Floats) -> Floats:
-            probes = pixels[:, None] + np.array([[0, 1, 0], [0, 0, 1]])[:, :, None]
-            here, right, up = project(*self.to_sky(*probes), ra0, dec0).swapaxes(0, 1)
-            (a, c), (b, d), (u, v) = right - here, up - here, target - here
-            return np.stack([d * u - b * v, a * v - c * u]) / (a * d - b * c)
-
-        found = np.full((2, ra.size), np.nan)
-        with np.errstate(all="ignore"):
-            # Of a catalogue of a whole field, most rows go before any trigonometry.
-            rows = np.flatnonzero(np.abs(dec - dec0) < 2 * reach * self.pixel_widths().max())
-            target = project(ra.ravel()[rows], dec.ravel()[rows], ra0, dec0)
-            pixels = centre[:, None] + newton_step(centre[:, None], target)
-            for _ in range(20):
-                near = np.hypot(*(pixels - centre[:, None])) < reach
-                rows, pixels, target = rows[near], pixels[:, near], target[:, near]
-                step = newton_step(pixels, target)
-                pixels = pixels + step
-                done = np.hypot(*step) < 1e-4  # the error that is left is a small fraction of the step
-                found[:, rows[done]] = pixels[:, done]
-                if done.all():
-                    break
-                rows, pixels, target = rows[~done], pixels[:, ~done], target[:, ~done]
-        return found[0].reshape(ra.shape), found[1].reshape(ra.shape)
+    @functools.cached_property
+    def _inverse(self) -> Inverse:
+        chart = None
+        if isinstance(self.projection, Tangent):
+            chart = tangent_chart(self.projection, self.placement, self.to_icrs)
+        return Inverse(chart or any_chart(self.to_sky, self.shape), self.to_sky, self.shape)
 
     def without_sip(self) -> "SkyMap | None":
         """The map as a program sees it that does not know SIP; None if that makes no difference."""
@@ -97,6 +90,8 @@ class SkyMap:
 
 def read_wcs(layout: CcdLayout) -> SkyMap | None:
     """The CCD's WCS, or None if it has none. Raises InputError for a broken one."""
+    if layout.head and layout.head.problem:
+        raise InputError(layout.head.problem)
     if layout.placement is None:
         return None
     solution = read_solution(layout)
@@ -106,14 +101,18 @@ def read_wcs(layout: CcdLayout) -> SkyMap | None:
         return make_map(solution, layout.shape, layout.placement)
     except (ValueError, KeyError, MemoryError) as error:  # astropy raises MemoryError for a bad matrix
         reason = str(error).strip().splitlines()[-1].rstrip(".")
-        raise InputError(f"{layout.label}: the WCS is broken: {reason}") from None
+        source = f" with {redact(layout.head.path)}" if layout.head else ""
+        raise InputError(f"{layout.label}{source}: the WCS is broken: {reason}") from None
 
 
 def make_map(solution: Solution, shape: tuple[int, int], placement: Placement) -> SkyMap:
     """Raises ValueError, or whatever astropy does, for a broken solution."""
     header = solution.header
     _check_cards(header)
-    projection = Tangent.read(header) if _is_plain_tangent(header) else read_projection(solution)
+    if header.text("CTYPE1")[5:] == header.text("CTYPE2")[5:] in ("TNX", "ZPX"):
+        projection = read_iraf(solution)
+    else:
+        projection = Tangent.read(header) if _is_plain_tangent(header) else read_projection(solution)
     sky = SkyMap(shape, placement, projection, _frame(header), solution)
     _check_map(sky)
     return sky
@@ -185,8 +184,7 @@ def _frame(header: Header) -> Transform | None:
 
 
 def _from_fk5(ra: Floats, dec: Floats) -> tuple[Floats, Floats]:
-    ra, dec = np.radians(ra), np.radians(dec)
-    vectors = np.stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)], axis=-1)
+    vectors = np.stack(unit_vectors(ra, dec), axis=-1)
     x, y, z = (vectors + np.cross(vectors, _FK5_TO_ICRS)).T
     return np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y)))
 

@@ -15,6 +15,10 @@ _WCS_KEY = re.compile(
     r"C(TYPE|UNIT|RPIX|RVAL|DELT|ROTA|PDIS|PERR)[12]|(CD|PC)[12]_[12]|PC00[12]00[12]|PV[12]_\d+|L(ON|AT)POLE"
     r"|[AB]_(ORDER|\d+_\d+)|WAT[012]_\d+|D2IM\w+|DP[12]|AXISCORR|" + "|".join(FRAME_CARDS)
 )
+_COMPLETE = ("CTYPE1", "CRPIX1", "CRVAL1")
+# How the keywords start.
+_MATRIX_CARDS = ("CD", "PC", "CROTA")
+_DISTORTION_CARDS = ("PV", "A_", "B_", "WAT", "CPDIS", "CPERR", "DP", "D2IM", "AXISCORR")
 _RECORD_KEYS = ("DP1", "DP2", "D2IM1", "D2IM2")  # repeated, once for each field of a record
 _UNPRINTABLE = re.compile(r"[^ -~]")
 
@@ -57,13 +61,32 @@ def read_solution(layout: CcdLayout) -> Solution:
         primary = read_hdu(file, 0, 0) if layout.hdu else hdu
         own = wcs_cards(hdu.header.source)
         # A complete WCS must not be mixed with the matrix or the distortion of the primary header's.
-        is_complete = all(key in own for key in ("CTYPE1", "CRPIX1", "CRVAL1"))
+        is_complete = all(key in own for key in _COMPLETE)
         wanted = FRAME_CARDS if is_complete else full_header(hdu, primary)
         inherited = {key: cards for key, cards in wcs_cards(primary.header.source).items() if key in wanted}
-        solution = Solution(joined(inherited | own))
-        return (
-            Solution(solution.cards, lookup_tables(file)) if has_lookup_tables(solution.header) else solution
-        )
+        cards = inherited | own
+        solution = Solution(joined(_overlaid(cards, wcs_cards(layout.head.cards)) if layout.head else cards))
+        if has_lookup_tables(solution.header):
+            return Solution(solution.cards, lookup_tables(file))
+        return solution
+
+
+def _overlaid(cards: Cards, new: Cards) -> Cards:
+    """The image's cards with those of its .head file over them, and none left that would contradict those."""
+    stale = [family for family in (FRAME_CARDS, _MATRIX_CARDS) if any(key.startswith(family) for key in new)]
+    is_whole = _MATRIX_CARDS in stale and all(key in new for key in _COMPLETE)
+    if is_whole or any(key.startswith(_DISTORTION_CARDS) for key in new):
+        stale.append(_DISTORTION_CARDS)
+    if is_whole:
+        stale.append(("LONPOLE", "LATPOLE", "CUNIT"))
+    if not any(key.startswith(("CD1", "CD2")) for key in new) and _MATRIX_CARDS in stale:
+        stale[stale.index(_MATRIX_CARDS)] = ("CD1", "CD2")  # PC and CDELT each go with the other's old values
+    merged = {key: card for key, card in cards.items() if not any(map(key.startswith, stale))} | new
+    if "A_ORDER" not in merged:
+        merged |= {
+            key: [merged[key][0].replace("-SIP", "    ")] for key in ("CTYPE1", "CTYPE2") if key in merged
+        }
+    return merged
 
 
 def lookup_tables(file: File) -> tuple[bytes, ...]:

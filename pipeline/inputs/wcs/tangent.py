@@ -1,24 +1,24 @@
 """The gnomonic projection (TAN) with SIP or TPV distortion, which is what nearly every imager uses.
 
-It is here, and not left to astropy.wcs, because that takes half a second to import in each worker and
-misreads several common headers. astropy.wcs is its twin in the tests, and reads every other projection.
+It is here, and not left to astropy.wcs, because that is slow to import, to set up for each CCD and to invert
+(benchmarks/wcs_speed.py). astropy.wcs is its twin in the tests, and reads every other projection.
 """
 
+import functools
 import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from fpfpipe.inputs.fits.header import Header
 
 Floats = NDArray[np.float64]
 Transform = Callable[[Floats, Floats], tuple[Floats, Floats]]
-Terms = tuple[
-    tuple[float, int, int, int], ...
-]  # a coefficient, and the powers of x, y and r that it multiplies
+# Each term is a coefficient, and the powers of x, y and r that it multiplies.
+Terms = tuple[tuple[float, int, int, int], ...]
 
 # The terms of PVi_0 to PVi_39: by degree, with a radial one after each odd degree.
 _TPV_POWERS = [
@@ -49,7 +49,8 @@ class Tangent:
         tpv = (_tpv(header, 1), _tpv(header, 2)) if is_tpv(header) else None
         return cls(crpix, crval, linear_matrix(header), sip, tpv)
 
-    def __call__(self, x: Floats, y: Floats) -> tuple[Floats, Floats]:
+    def plane(self, x: Floats, y: Floats) -> tuple[Floats, Floats]:
+        """East and north of CRVAL in the tangent plane, in degrees."""
         u, v = x - self.crpix[0], y - self.crpix[1]
         if self.sip:
             u, v = u + _polynomial(self.sip[0], u, v), v + _polynomial(self.sip[1], u, v)
@@ -57,11 +58,20 @@ class Tangent:
         xi, eta = a * u + b * v, c * u + d * v
         if self.tpv:
             xi, eta = _polynomial(self.tpv[0], xi, eta), _polynomial(self.tpv[1], eta, xi)
-        xi, eta = np.radians(xi), np.radians(eta)
+        return xi, eta
+
+    def __call__(self, x: Floats, y: Floats) -> tuple[Floats, Floats]:
+        xi, eta = np.radians(self.plane(x, y))
         sin, cos = math.sin(math.radians(self.crval[1])), math.cos(math.radians(self.crval[1]))
         outward = cos - eta * sin
         longitude = self.crval[0] + np.degrees(np.arctan2(xi, outward))
         return longitude, np.degrees(np.arctan2(sin + eta * cos, np.hypot(xi, outward)))
+
+
+def unit_vectors(ra: ArrayLike, dec: ArrayLike) -> tuple[Floats, Floats, Floats]:
+    ra, dec = np.radians(ra), np.radians(dec)
+    across = np.cos(dec)
+    return across * np.cos(ra), across * np.sin(ra), np.sin(dec)
 
 
 def project(ra: Floats, dec: Floats, ra0: float, dec0: float) -> Floats:
@@ -125,13 +135,31 @@ def _tpv(header: Header, axis: int) -> Terms:
 
 
 def _polynomial(terms: Terms, x: Floats, y: Floats) -> Floats:
-    powers = [[np.ones_like(x), base] for base in (x, y, np.hypot(x, y))]
     total = np.zeros_like(x)
-    for coefficient, *exponents in terms:
-        term: float | Floats = coefficient
-        for known, exponent in zip(powers, exponents, strict=True):
-            while len(known) <= exponent:  # repeated products are ten times as fast as **
-                known.append(known[-1] * known[1])
-            term = term * known[exponent] if exponent else term
-        total += term
+    for row in _horner_rows(terms):
+        total *= x
+        if row:
+            factor: float | Floats = row[0]
+            for coefficient in row[1:]:
+                factor *= y
+                factor += coefficient
+            total += factor
+    for coefficient, _, _, power in terms:
+        if power:
+            square = x * x + y * y
+            total += coefficient * np.sqrt(square) * square ** (power // 2)
     return total
+
+
+@functools.lru_cache(maxsize=16)
+def _horner_rows(terms: Terms) -> list[list[float]]:
+    """For each power of x, the coefficients of the powers of y; both from the highest down."""
+    plain: dict[tuple[int, int], float] = {}
+    for coefficient, i, j, radial in terms:
+        if not radial:
+            plain[i, j] = plain.get((i, j), 0.0) + coefficient
+    rows = []
+    for power in range(max((i for i, _ in plain), default=0), -1, -1):
+        highest = max((j for i, j in plain if i == power), default=-1)
+        rows.append([plain.get((power, j), 0.0) for j in range(highest, -1, -1)])
+    return rows

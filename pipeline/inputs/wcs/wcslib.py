@@ -38,7 +38,7 @@ def _mend(cards: Any, header: Header) -> None:
     projection = header.text("CTYPE1")[5:]
     unused = ("PV",) if projection == "TAN-SIP" else () if projection.endswith("-SIP") else ("A_", "B_")
     for key in list(cards):
-        if key.startswith(unused) or key in FRAME_CARDS:
+        if key.startswith(("WAT", *unused)) or key in FRAME_CARDS:
             del cards[key]
         elif isinstance(header.get(key), str) and not math.isnan(header.number(key)):
             cards[key] = header.number(key)

@@ -10,7 +10,17 @@ from astropy.io import fits
 from fpfpipe.errors import InputError
 from fpfpipe.inputs.fits.pixels import read_ccd
 from fpfpipe.stages.data.ccd import PixelFlag
-from tests.pipeline.inputs.samples import SHAPE, STARS, assert_same_stars, clean, image, plan, read, write
+from tests.pipeline.inputs.samples import (
+    SHAPE,
+    STARS,
+    assert_same_stars,
+    clean,
+    image,
+    plan,
+    psf_stars,
+    read,
+    write,
+)
 
 VARIANCE = np.full(SHAPE, 4, "f4")
 LSST_BITS = {"MP_BAD": 1, "MP_SAT": 0, "MP_CR": 7, "MP_DETECTED": 2, "HIERARCH MP_NO_DATA": 8}
@@ -253,3 +263,73 @@ def test_real_files(real_data, name, hdus, planes, bounds):
         ccd = read_ccd(layout)
         assert ccd.bounds == bounds
         np.testing.assert_allclose(ccd.pixels, fits.getdata(layout.path, layout.hdu), rtol=1e-6)
+
+
+@pytest.mark.parametrize("bit", [8, 32])
+@pytest.mark.parametrize("camera", [{"INSTRUME": "ACS"}, {"INSTRUME": "WFC3", "DETECTOR": "IR"}])
+def test_hst_masked_and_unstable_pixels_are_bad(tmp_path, bit, camera):
+    hdus = image(clean(), "SCI"), image(marks(bit, 256, 4096, 64, "i2"), "DQ")
+    (ccd,) = read(write(tmp_path / "a_flt.fits", *hdus, TELESCOP="HST", **camera))
+    np.testing.assert_array_equal(
+        ccd.mask, marks(PixelFlag.BAD, PixelFlag.SATURATED, PixelFlag.COSMIC_RAY, 0)
+    )
+
+
+NISP_BITS = {"HOT": 1, "PERSIST": 2, "SATUR": 3, "COSMIC": 4, "NLINEAR": 13}  # not the usual numbers
+
+
+@pytest.mark.parametrize(
+    ("instrument", "names", "flags", "bits", "cards"),
+    [
+        ("VIS", ("1-1.E", "1-1.F"), "FLG", (2, 8, 16, 2**6 + 2**18 + 2**23 + 2**24), {}),
+        ("NISP", ("DET11", "DET12"), "DQ", (2**13, 2**10, 2**16, 2**1 + 2**11 + 2**15), {}),
+        ("NISP", ("DET11", "DET12"), "DQ", (4, 8, 16, 2 + 2**13), NISP_BITS),
+    ],
+)
+def test_euclid(tmp_path, instrument, names, flags, bits, cards):
+    cards = {f"HIERARCH MSK_FLAG_{name}": bit for name, bit in cards.items()}
+    hdus = []
+    for seed, name in enumerate(names):
+        hdus += [image(clean(seed), f"{name}.SCI"), image(np.sqrt(VARIANCE), f"{name}.RMS")]
+        hdus += [image(marks(*bits) * (1 - seed), f"{name}.{flags}", **cards)]
+    first, second = read(write(tmp_path / "a.fits", *hdus, TELESCOP="Euclid", INSTRUME=instrument))
+    assert_planes_used(first)
+    assert not second.mask.any()
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        [
+            f"EUC_VIS_{kind}-002681-00-1-0000000__{k}Z"
+            for k, kind in enumerate(("SWL-DET", "SWL-BKG", "SWL-WGT", "GRD-PSF"))
+        ],
+        [f"EUC_NIR_W-CAL-{kind}_Y-2681-1_{k}Z" for k, kind in enumerate(("IMAGE", "IMAGE-BKG", "PSF-I"))],
+    ],
+)
+def test_euclids_other_products_are_no_exposures(tmp_path, names):
+    paths = [write(tmp_path / f"{name}.fits", data=clean()) for name in names]
+    assert [layout.path for layout in plan(tmp_path)] == [str(paths[0])]
+
+
+def test_a_shared_euclid_sample(real_data):
+    (ccd,) = read(real_data.parent / "failing/euclid_like.fits")
+    assert np.count_nonzero(ccd.mask) == 4
+    assert len(psf_stars(ccd)) == 12
+
+
+@pytest.mark.parametrize(
+    ("cards", "mjd"),
+    [
+        ({"MJD-OBS": 57828.25, "DATE-OBS": "2000-01-01"}, 57828.25),
+        ({"MJD-OBS": 57828.25, "MJD-AVG": 57828.26}, 57828.26),
+        ({"MJD-OBS": 2457828.75, "DATE-OBS": "2000-01-01T12:00:00.000"}, 51544.5),
+        ({"DATE-OBS": "2000-01-01", "TIME-OBS": "06:00:00"}, 51544.25),
+        ({"DATE-OBS": "1999-12-31T23:00:00-0700"}, 51544.25),
+        ({"DATE-OBS": "31/12/99"}, 51543),
+        ({"DATE-OBS": "unknown"}, None),
+    ],
+)
+def test_the_date(tmp_path, cards, mjd):
+    (layout,) = plan(write(tmp_path / "a.fits", image(clean()), **cards))
+    assert layout.mjd == mjd
