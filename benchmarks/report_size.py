@@ -21,6 +21,7 @@ from benchmarks.table import print_table
 from fpfpipe.demo.simulated import CCDS_IN_A_ROW, write_exposure
 from fpfpipe.stages.simulate.ccd import Scene
 from fpfpipe.stages.simulate.field import PsfField
+from fpfpipe.store.records import VisitRecord
 from fpfpipe.store.root import Store, record_key
 
 SHAPE = (1400, 620)
@@ -52,7 +53,7 @@ def repeat(original: Path, copy: Path, n: int) -> None:
     store.objects.delete(record_key(record.exposure) for record in records)
     for index in range(n):
         record = dataclasses.replace(records[index % len(records)], exposure=f"exposure{index:05}")
-        store.objects.write(record_key(record.exposure), record.encode())
+        store.objects.write(record_key(record.exposure), VisitRecord.of(record).encode())
 
 
 def measure(store: Path, page: Path) -> tuple[float, float]:

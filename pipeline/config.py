@@ -9,7 +9,8 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from fpfpipe.errors import UsageError
-from fpfpipe.inputs.catalogs.settings import CatalogSettings
+from fpfpipe.inputs.cameras.settings import VisitSettings
+from fpfpipe.inputs.catalogs.settings import CatalogSettings, ColorSettings
 from fpfpipe.inputs.files.text import read_toml
 from fpfpipe.inputs.files.urls import is_url
 from fpfpipe.inputs.settings import InputSettings
@@ -19,7 +20,10 @@ from fpfpipe.stages.psf.settings import PsfSettings
 from fpfpipe.stages.settings import suggest
 
 # The stages in order, each with the sections that it depends on.
-STAGES = {"stamps": ("input", "catalog", "extract"), "centroids": ("centroid",), "psf": ("psf",)}
+STAGES = {"stamps": ("input", "catalog", "extract"), "centroids": ("centroid",), "psf": ("colors", "psf")}
+# A release that changes what a stage makes of the same inputs raises its number here, and runs then redo it.
+REVISIONS = {"stamps": 2, "centroids": 2, "psf": 2}
+GROUPING_REVISION = 1  # the same for how headers are read as visits and detectors
 
 
 @dataclass(frozen=True)
@@ -27,9 +31,11 @@ class Config:
     """Every setting that affects a result."""
 
     input: InputSettings = dataclasses.field(default_factory=InputSettings)
+    visit: VisitSettings = dataclasses.field(default_factory=VisitSettings)
     catalog: CatalogSettings = dataclasses.field(default_factory=CatalogSettings)
     extract: ExtractSettings = dataclasses.field(default_factory=ExtractSettings)
     centroid: CentroidSettings = dataclasses.field(default_factory=CentroidSettings)
+    colors: ColorSettings = dataclasses.field(default_factory=ColorSettings)
     psf: PsfSettings = dataclasses.field(default_factory=PsfSettings)
 
     def with_sections(self, sections: Mapping[str, Any], source: str) -> Self:
@@ -46,11 +52,23 @@ class Config:
                 raise UsageError(f"{source}: [{name}] {error}") from None
         return dataclasses.replace(self, **replaced)
 
-    def with_options(self, catalog: str | None, method: str | None) -> Self:
+    def with_options(
+        self,
+        catalog: str | None,
+        method: str | None,
+        colors: str | None = None,
+        color_column: str | None = None,
+    ) -> Self:
         """Apply the command line's own settings, which override a config file's."""
         config = self if method is None else self._with_value("centroid", "method", method, "--method")
-        path = catalog or config.catalog.path
-        return config._with_value("catalog", "path", path and _absolute(path, ""), "--catalog")
+        for section, given in (("catalog", catalog), ("colors", colors)):
+            path = given or getattr(config, section).path
+            config = config._with_value(section, "path", path and _absolute(path, ""), f"--{section}")
+        if color_column is not None:
+            if not config.colors.path:
+                raise UsageError("--color-column names a column of the table of --colors, and none is given")
+            config = config._with_value("colors", "column", color_column, "--color-column")
+        return config
 
     def _with_value(self, section: str, key: str, value: Any, source: str) -> Self:
         return self.with_sections({section: {**self.sections()[section], key: value}}, source)
@@ -69,10 +87,12 @@ _KEYS = {name: list(values) for name, values in Config().sections().items()}
 
 
 def read_sections(path: str) -> dict[str, Any]:
-    """Read and check a config file. A catalogue that it names is looked for beside it."""
+    """Read and check a config file. A table that it names is looked for beside it."""
     sections = read_toml(path)
-    if catalog := Config().with_sections(sections, path).catalog.path:
-        sections["catalog"]["path"] = _absolute(catalog, os.path.dirname(path))
+    config = Config().with_sections(sections, path)
+    for section in ("catalog", "colors"):
+        if table := getattr(config, section).path:
+            sections[section]["path"] = _absolute(table, os.path.dirname(path))
     return sections
 
 

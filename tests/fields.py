@@ -8,6 +8,7 @@ from pathlib import Path
 import dask
 import numpy as np
 import pandas as pd
+from astropy.io import fits
 
 import fpfpipe
 from fpfpipe.demo.simulated import write_exposure
@@ -31,6 +32,30 @@ def write_field(folder, n):
     return paths
 
 
+def write_visit(path, number, n_ccds=4, shown=None):
+    """Write DECam's exposure of that number as one file."""
+    write_exposure(path, [shown or scene(3.2 + ccd % 3 / 2) for ccd in range(n_ccds)], seed=number)
+    with fits.open(path, "update") as hdus:
+        hdus[0].header.update(INSTRUME="DECam", EXPNUM=number)
+        for ccd, hdu in enumerate(hdus[1:], 1):
+            hdu.header["CCDNUM"] = ccd
+    return path
+
+
+def unpack_visit(path, folder):
+    """Write each CCD of a visit as a file of its own, as the DES archive serves them."""
+    Path(folder).mkdir(exist_ok=True, parents=True)
+    paths = []
+    with fits.open(path) as hdus:
+        shared = {key: hdus[0].header[key] for key in ("INSTRUME", "EXPNUM")}
+        for hdu in hdus[1:]:
+            paths.append(Path(folder) / f"D{shared['EXPNUM']:08}_c{hdu.header['CCDNUM']:02}.fits")
+            single = fits.PrimaryHDU(hdu.data, hdu.header)
+            single.header.update(shared)
+            single.writeto(paths[-1])
+    return paths
+
+
 def cli(*arguments, **options):
     command = [*COMMAND, *map(os.fspath, arguments)]
     return subprocess.run(command, capture_output=True, text=True, timeout=600, check=False, **options)
@@ -48,12 +73,11 @@ def snapshot(store):
 
 def leftovers(store):
     """The files that no record accounts for."""
-    expected = {"fpfpipe.json"}
-    for record in Store.open(store).records():
-        expected.add(f"records/{record.exposure}.json")
-        expected.update(*(stage.sizes for stage in record.stages.values()))
-        if "centroids" in record.stages:
-            expected.add(f"centroids/{record.exposure}.parquet")
+    expected = {"fpfpipe.json", "index.jsonl"}
+    for visit in Store.open(store).visits():
+        expected.update([f"records/{visit.visit}.json"], visit.sizes)
+        if "centroids" in visit.stages:
+            expected.add(f"centroids/{visit.visit}.parquet")
     return {str(path.relative_to(store)) for path in files_of(store)} - expected
 
 

@@ -1,5 +1,6 @@
-"""Opening a store's results. Only complete exposures are seen, and a missing object is an error."""
+"""Opening a store's results. Only complete visits are seen, and a missing object is an error."""
 
+import itertools
 import os
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -11,7 +12,7 @@ from numpy.typing import NDArray
 from fpfpipe.errors import StoreError
 from fpfpipe.store.models import read_model
 from fpfpipe.store.objects import Objects, new_token
-from fpfpipe.store.records import CENTROIDS, STAMPS, Record
+from fpfpipe.store.records import CENTROIDS, STAMPS, CcdRecord, Record, VisitRecord
 from fpfpipe.store.root import Store
 from fpfpipe.store.stamps import IDS_PER_CCD, read_padded
 from fpfpipe.store.tables import read_arrow
@@ -33,19 +34,21 @@ def open_stamps(store: str | os.PathLike[str]) -> "xr.Dataset":
     -------
     xarray.Dataset
         ``image`` (sky removed) and ``mask`` (0 is a good pixel) are (star, y, x). The coordinates along
-        ``star`` are ``exposure``, ``ccd``, ``star_id``, and ``x0``, ``y0``: the CCD pixel of
-        ``image[i, 0, 0]``. Smaller stamps are padded to the size of the largest, with masked zeros.
+        ``star`` are ``exposure``, ``ccd``, ``visit``, ``detector``, ``star_id``, and ``x0``, ``y0``: the CCD
+        pixel of ``image[i, 0, 0]``. Smaller stamps are padded to the largest, with masked zeros.
     """
     import dask.array as da
     import xarray as xr
 
-    objects, records = _complete(store, "stamps")
-    size = max(record.stamp_size for record in records)
+    objects, visits = _complete(store, "stamps")
+    size = max(record.stamp_size for visit in visits for record in visit.exposures)
     chunks = [
-        (record, slice(start, min(start + _STARS_PER_CHUNK, record.n_stars)))
-        for record in records
-        for start in range(0, record.n_stars, _STARS_PER_CHUNK)
-    ] or [(records[0], slice(0, 0))]
+        (run, slice(start, min(start + _STARS_PER_CHUNK, end)))
+        for visit in visits
+        for run in _runs(visit)
+        for end in [run[-1].first_star + run[-1].n_stars]
+        for start in range(run[0].first_star, end, _STARS_PER_CHUNK)
+    ] or [(_runs(visits[0])[0], slice(0, 0))]
     lengths = tuple(rows.stop - rows.start for _, rows in chunks)
 
     def lazy(readers: Iterable[Callable[[], NDArray[Any]]], dtype: Any, *edges: int) -> Any:
@@ -55,33 +58,39 @@ def open_stamps(store: str | os.PathLike[str]) -> "xr.Dataset":
         return ("star", "y", "x")[: array.ndim], array
 
     def stored(name: str, dtype: Any, *edges: int) -> Any:
-        keys = ((record.key(STAMPS), record.stamp_size, rows) for record, rows in chunks)
+        keys = ((run[0].key(STAMPS), run[0].stamp_size, rows) for run, rows in chunks)
         return lazy((partial(read_padded, objects, name, *key, size) for key in keys), dtype, *edges)
 
-    names = (
-        partial(np.full, n, record.exposure, object) for n, (record, _) in zip(lengths, chunks, strict=True)
-    )
+    def labels(label: Callable[[Record, CcdRecord], str]) -> Any:
+        def reader(run: list[Record], rows: slice) -> Callable[[], NDArray[Any]]:
+            ccds = [(label(record, ccd), ccd.n_stars) for record in run for ccd in record.ccds]
+            return partial(_repeat, ccds, rows.start - run[0].first_star, rows.stop - run[0].first_star)
+
+        return lazy(itertools.starmap(reader, chunks), object)
+
     star_id = stored("star_id", np.int64)
     return xr.Dataset(
         {"image": stored("image", np.float32, size, size), "mask": stored("mask", np.uint8, size, size)},
         {
-            "exposure": lazy(names, object),
+            "exposure": labels(lambda record, _: record.exposure),
             "ccd": ("star", (star_id[1] // IDS_PER_CCD).astype(np.int32)),
             "star_id": star_id,
             "x0": stored("x0", np.int32),
             "y0": stored("y0", np.int32),
+            "visit": labels(lambda record, _: record.visit),
+            "detector": labels(lambda _, ccd: ccd.detector),
         },
     )
 
 
 def open_centroids(store: str | os.PathLike[str]) -> "dd.DataFrame":
-    """Open the centroid table as a Dask DataFrame, with one partition for each complete exposure."""
+    """Open the centroid table as a Dask DataFrame, with one partition for each complete visit."""
     import dask.dataframe as dd
 
-    objects, records = _complete(store, "centroids")
-    keys = [record.key(CENTROIDS) for record in records]
-    meta = _read_frame(keys[0], objects).iloc[:0]
-    return dd.from_map(_read_frame, keys, objects=objects, meta=meta, enforce_metadata=False)
+    objects, visits = _complete(store, "centroids")
+    tables = [(visit.key(CENTROIDS), tuple(visit.departed)) for visit in visits]
+    meta = _read_frame(tables[0], objects).iloc[:0]
+    return dd.from_map(_read_frame, tables, objects=objects, meta=meta, enforce_metadata=False)
 
 
 def open_psf(store: str | os.PathLike[str], exposure: str, ccd: int) -> "PsfModel":
@@ -97,13 +106,44 @@ def open_psf(store: str | os.PathLike[str], exposure: str, ccd: int) -> "PsfMode
     return read_model(opened.objects, opened.require(opened.record(exposure), "psf"), int(ccd))
 
 
-def _complete(url: str | os.PathLike[str], stage: str) -> tuple[Objects, list[Record]]:
+def _complete(url: str | os.PathLike[str], stage: str) -> tuple[Objects, list[VisitRecord]]:
     store = Store.open(url)
-    records = list(store.map(lambda record: store.require(record, stage), store.records(stage)))
-    if not records:
+
+    def whole(visit: VisitRecord) -> VisitRecord:
+        store.require(next(record for record in visit.exposures if record.stages), stage)
+        return visit
+
+    visits = list(store.map(whole, store.visits(stage)))
+    if not visits:
         raise StoreError(f"{store}: no exposure has {stage} yet: see `fpfpipe status`")
-    return store.objects, records
+    return store.objects, visits
 
 
-def _read_frame(key: str, objects: Objects, columns: list[str] | None = None) -> "pd.DataFrame":
-    return read_arrow(objects, key, columns=columns).to_pandas()
+def _runs(visit: VisitRecord) -> list[list[Record]]:
+    """The exposures whose stamps lie end to end: all of them, unless one has just moved to another visit."""
+    runs: list[list[Record]] = []
+    for record in (record for record in visit.exposures if record.stages):
+        if not runs or record.first_star != runs[-1][-1].first_star + runs[-1][-1].n_stars:
+            runs.append([])
+        runs[-1].append(record)
+    return runs
+
+
+def _repeat(counted: list[tuple[str, int]], start: int, stop: int) -> NDArray[Any]:
+    labels, counts = zip(*counted, strict=True)
+    return np.repeat(np.array(labels, object), counts)[start:stop]
+
+
+def _read_frame(
+    table: tuple[str, tuple[str, ...]], objects: Objects, columns: list[str] | None = None
+) -> "pd.DataFrame":
+    """`table` is its key, and the exposures in it that now belong to another visit."""
+    key, departed = table
+    needed = None if columns is None else list(dict.fromkeys([*columns, "exposure", "ccd"]))
+    frame = read_arrow(objects, key, columns=needed).to_pandas()
+    if columns is None or {"visit", "detector"} & {*columns}:
+        lacking = {"visit": frame["exposure"], "detector": frame["ccd"].astype(str)}  # in format 1
+        frame = frame.assign(**{name: each for name, each in lacking.items() if name not in frame})
+    if departed:
+        frame = frame[~frame["exposure"].isin(departed)].reset_index(drop=True)
+    return frame if columns is None else frame[columns]

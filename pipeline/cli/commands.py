@@ -120,6 +120,10 @@ def _add_run_options(run: argparse.ArgumentParser) -> None:
     run.add_argument(
         "--method", choices=METHODS, help=f"{method.metadata['help']} (default: {method.default})"
     )
+    run.add_argument("--colors", metavar="FILE", help="a table of ra, dec and colour, for a chromatic PSF")
+    run.add_argument(
+        "--color-column", metavar="NAME", help='its column of colour, or two of magnitudes as "g - i"'
+    )
     run.add_argument("--until", choices=STAGES, default="psf", help="the last stage to run (default: psf)")
     run.add_argument(
         "--dry-run", action="store_true", help="say what would be done and why, and write nothing"
@@ -139,13 +143,11 @@ def _add_run_options(run: argparse.ArgumentParser) -> None:
         nargs="?",
         type=int,
         const=True,
-        default=argparse.SUPPRESS,
         help="serve Dask's dashboard at this port of 127.0.0.1 (default: 8787)",
     )
     run.add_argument(
         "--memory-limit",
         metavar="SIZE",
-        default=argparse.SUPPRESS,
         help="for each local worker, such as 4GB, or 0 for none (default: they share the machine's memory)",
     )
 
@@ -161,13 +163,15 @@ def _demo(store: str | None) -> int:
 
 
 def _run(**options: Any) -> int:
-    """Take FITS exposures to stamps, centroids and PSF models. Finished exposures are skipped."""
+    """Take FITS exposures to stamps, centroids and PSF models. Finished visits are skipped."""
     from fpfpipe.graph.runner import run
+    from fpfpipe.store.status import plan_lines
 
     start = time.monotonic()
     status = run(**options)
     if options["dry_run"]:
-        print(status.plan())
+        for line in plan_lines(status):
+            print(line)
         return 0
     print(f"{status}\nFinished in {time.monotonic() - start:.1f} s")
     return SOME_FAILED if status.failed else 0

@@ -1,5 +1,7 @@
-"""A run: plan each exposure, give its tasks to Dask, and commit what comes back.
+"""A run: group the files into visits, plan each visit, give the stale ones to Dask, and commit the drafts.
 
-layout ─┬─ ccd ─┬─ draft ── (client) commit
-        └─ ccd ─┘
+    list, name ── survey ── group ── plan ── batch or split ── process, draft ── accept ── commit
+    (client)      (worker)  (client) (worker) (client)         (worker)          (client)  (either)
+
+What passes through the client stays pickled, so that its work goes with the visits and not with their CCDs.
 """

@@ -1,158 +1,156 @@
-"""Feeding jobs to Dask through a bounded window, so that nothing grows with the size of the field."""
+"""Giving stale visits to the workers, through a bounded window: several to a task, one, or a share of one."""
 
+import dataclasses
 import itertools
 import logging
-import queue
-import time
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from concurrent.futures import CancelledError
-from dataclasses import dataclass, field
+import math
+import pickle
+from collections import deque
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from dask.utils import key_split
-from distributed import Client, Future, KilledWorker
-
-from fpfpipe import __version__
-from fpfpipe.clusters.watch import Watch
-from fpfpipe.config import Config
-from fpfpipe.errors import FpfpipeError, UsageError
-from fpfpipe.graph.plan import Job
-from fpfpipe.graph.work import Draft, Work, describe_error, perform
-from fpfpipe.store.objects import new_token
-from fpfpipe.store.records import Failure
-from fpfpipe.store.root import Store
+from fpfpipe.graph.pool import Pool, WorkersKilled
+from fpfpipe.graph.work import KILLED, Draft, Order, describe_error
 
 log = logging.getLogger("fpfpipe")
 
-# Enough that no thread idles while the client commits, and that an adaptive cluster sees a backlog.
-_TASKS_PER_THREAD = 6
-_RECOUNT_SECONDS = 2.0  # how often the window follows the cluster's size
-
-Graph = dict[tuple[str, str], tuple[Any, ...]]  # keyed by the name of a task and a token
-
-
-@dataclass(eq=False)
-class _Flight:
-    """An exposure whose tasks are with the scheduler."""
-
-    job: Job
-    work: Work
-    priority: int
-    waiting: set[Future] = field(default_factory=set)
-    n_ccds: int = 0  # 0 until its layout is known
+_TASKS_PER_THREAD = 3  # enough that no thread idles, and that an adaptive cluster sees a backlog
+# A task costs the client and the scheduler some 3 ms, and a CCD costs a worker 200. With this many CCDs in a
+# task for each thread of the cluster, tasks take a sixteenth of their time, whatever the cluster's size.
+_CCDS_PER_THREAD = 0.25
+_MOST_CCDS = 512  # in a task: a few minutes, which is what a lost worker costs
+_SHARES_PER_THREAD = 2  # of the visits that are split, so that the threads finish at about one time
+_OUTSIZED = 1.5  # times a thread's fair part of the whole run: such a visit is split
 
 
 class Dispatcher:
-    """Runs jobs on a cluster. `on_ccd` is told the share of an exposure that each finished CCD is."""
+    """`on_done` gets an order's draft, or why there is none; `on_share` the files' worth of a share."""
 
     def __init__(
-        self, client: Client, store: Store, config: Config, on_ccd: Callable[[str, float], None]
+        self,
+        pool: Pool,
+        on_done: Callable[[Order, Draft | str], None],
+        on_share: Callable[[str, float], None],
     ) -> None:
-        self._client, self._store, self._config, self._on_ccd = client, store, config, on_ccd
-        self._watch = Watch(client)
-        self._finished: queue.SimpleQueue[Future] = queue.SimpleQueue()
-        self._flights: dict[Future, _Flight] = {}
-        self._order = itertools.count()
-        self._typical_ccds = 1
-        self._threads, self._counted = 1, -_RECOUNT_SECONDS
+        self._pool, self._on_done, self._on_share = pool, on_done, on_share
+        self.ready: deque[Order] = deque()
+        self.ready_ccds = 0
+        self._tasks = self._orders = self._ccds = 0  # under way; and all so far, twice
+        self._priorities = itertools.count(0, -1)  # visits finish in order, not all at the end
+        self._share_ccds: dict[str, int] | None = None  # for the last visits, the CCDs in each share
+        self._suspects: deque[Order] = deque()
 
-    def run(self, jobs: Iterable[Job]) -> Generator[tuple[Job, Draft | Failure]]:
-        """Yield each job with its draft, or with the reason that there is none."""
-        suspects = []
-        for job, outcome in self._through_window(iter(jobs)):
-            if isinstance(outcome, KilledWorker):
-                log.warning("%s: its workers died; it will be tried again by itself", job.exposure)
-                suspects.append(job)
-            else:
-                yield job, _as_result(job, outcome)
-        # Dask blames every task that was queued on a dying worker. Only running alone shows which is guilty.
-        for suspect in suspects:
-            for job, outcome in self._through_window(iter([suspect])):
-                yield job, _as_result(job, outcome)
+    def add(self, order: Order) -> None:
+        self.ready.append(order)
+        self.ready_ccds += order.n_ccds
+        self._orders, self._ccds, self._share_ccds = self._orders + 1, self._ccds + order.n_ccds, None
 
-    def _through_window(self, jobs: Iterator[Job]) -> Iterator[tuple[Job, Draft | Exception]]:
-        try:
-            while True:
-                while self._has_room() and (job := next(jobs, None)):
-                    self._launch(job)
-                if not self._flights:
-                    return
-                try:
-                    future = self._finished.get(timeout=_RECOUNT_SECONDS)
-                except queue.Empty:
-                    continue  # `_has_room` raises if the workers are gone for good
-                if (flight := self._flights.pop(future, None)) and (outcome := self._advance(flight, future)):
-                    self._land(flight)
-                    yield flight.job, outcome
-        finally:
-            for flight in set(self._flights.values()):
-                self._land(flight)
+    def start(self, ending: bool, all_planned: bool) -> None:
+        """Fill the window. While the planning is `ending`, the last visits wait, since they may be split."""
+        threads = self._pool.expected_threads
+        if all_planned and self._share_ccds is None:
+            self._share_ccds = self._plan_shares(threads)
+        held = threads - 1 if ending and not all_planned else 0
+        while len(self.ready) > held and self._tasks < _TASKS_PER_THREAD * self._pool.threads:
+            if share_ccds := (self._share_ccds or {}).get(self.ready[0].visit):
+                self._split(self._take(), share_ccds)
+                continue
+            most = min(_MOST_CCDS, _CCDS_PER_THREAD * threads, self.ready_ccds / threads)
+            batch = [self._take()]
+            most -= batch[0].n_ccds
+            while len(self.ready) > held and (most := most - self.ready[0].n_ccds) >= 0:
+                if self.ready[0].visit in (self._share_ccds or {}):
+                    break
+                batch.append(self._take())
+            self._tasks += 1
+            jobs = [order.job for order in batch]
+            self._pool.submit(
+                "drafts:process_visits", [jobs], partial(self._finished, batch, 1), next(self._priorities)
+            )
 
-    def _has_room(self) -> bool:
-        if time.monotonic() - self._counted > _RECOUNT_SECONDS:
-            self._threads, self._counted = self._watch.threads(), time.monotonic()
-        tasks = sum(1 if flight.n_ccds else self._typical_ccds for flight in self._flights.values())
-        return tasks < _TASKS_PER_THREAD * self._threads
+    def _take(self) -> Order:
+        self.ready_ccds -= self.ready[0].n_ccds
+        return self.ready.popleft()
 
-    def _launch(self, job: Job) -> None:
-        work = Work(
-            self._store, self._config, job.exposure, job.stages, job.inputs.get("catalog"), __version__
+    def _plan_shares(self, threads: int) -> dict[str, int]:
+        """Split the visits that would leave threads idle: the last, partial round, and the outsized."""
+        first_of_tail = len(self.ready) - self._orders % threads
+        split = [
+            order
+            for number, order in enumerate(self.ready)
+            if number >= first_of_tail or order.n_ccds > _OUTSIZED * self._ccds / threads
+        ]
+        size = math.ceil(sum(order.n_ccds for order in split) / (_SHARES_PER_THREAD * threads))
+        return {order.visit: size for order in split if order.n_ccds > size}
+
+    def _split(self, order: Order, share_ccds: int) -> None:
+        n_shares = math.ceil(order.n_ccds / share_ccds)
+        edges = [order.n_ccds * number // n_shares for number in range(n_shares + 1)]
+        self._tasks += n_shares
+
+        def finish_share() -> None:
+            self._tasks -= 1
+            self._on_share(order.visit, order.n_files / n_shares)
+
+        shares = [(order.job, start, stop) for start, stop in itertools.pairwise(edges)]
+        then = partial(self._finished, [order], 0)
+        self._pool.fan_in(
+            "drafts:join_shares",
+            [order.job],
+            then,
+            next(self._priorities),
+            "drafts:process_share",
+            shares,
+            finish_share,
         )
-        # Exposures finish in order, not all at the end.
-        flight = _Flight(job, work, priority=-next(self._order))
-        if job.previous is None or "stamps" in job.stages:
-            # This goes first, so that the next exposure's CCDs are ready when a thread falls idle.
-            find = partial(perform, "find_ccds", work, job.files)
-            self._submit(flight, {("find_ccds", new_token()): (find,)}, priority=1)
+
+    def _finished(self, batch: list[Order], tasks: int, result: Any) -> None:
+        self._tasks -= tasks
+        if isinstance(result, WorkersKilled):
+            for order in batch:
+                log.warning("%s: its workers died; it will be tried again by itself", order.visit)
+            self._suspects += batch
         else:
-            self._submit_ccds(flight, job.previous.ccds)
+            self._report(batch, result)
 
-    def _submit_ccds(self, flight: _Flight, ccds: Sequence[Any]) -> None:
-        flight.n_ccds = self._typical_ccds = len(ccds)
-        graph: Graph = {
-            ("process_ccd", new_token()): (partial(perform, "process_ccd", flight.work, ccd, len(ccds)),)
-            for ccd in ccds
-        }
-        graph["write_draft", new_token()] = (partial(perform, "write_draft", flight.work), *graph)
-        self._submit(flight, graph, flight.priority)
+    def _report(self, batch: list[Order], result: Any) -> None:
+        if isinstance(result, Exception):
+            log.debug("%s failed", batch[0].visit, exc_info=result)
+            result = [KILLED if isinstance(result, WorkersKilled) else describe_error(result)] * len(batch)
+        for order, outcome in zip(batch, result, strict=True):
+            self._on_done(order, outcome)
 
-    def _submit(self, flight: _Flight, graph: Graph, priority: int) -> None:
-        for future in self._client.get(graph, list(graph), sync=False, priority=priority):
-            flight.waiting.add(future)
-            self._flights[future] = flight
-            future.add_done_callback(self._finished.put)
+    def try_suspect(self) -> bool:
+        """Dask blames every task that was queued on a dying worker. Only running alone shows which is guilty.
 
-    def _advance(self, flight: _Flight, future: Future) -> Draft | Exception | None:
-        """Act on a finished task. Returns the exposure's outcome once it has one."""
-        flight.waiting.remove(future)
-        task = key_split(future.key)
-        if task == "process_ccd" and future.status in ("finished", "lost", "pending"):
-            self._on_ccd(flight.job.exposure, 1 / flight.n_ccds)  # its result stays on the workers
-            return None
-        try:
-            result = future.result()
-        except UsageError:
-            raise
-        except CancelledError as error:
-            raise FpfpipeError(f"the scheduler was lost, or dropped this run's tasks: {error}") from error
-        except Exception as error:
-            return error
-        if task == "write_draft":
-            return result
-        self._submit_ccds(flight, result)
-        return None
+        To be called when the pool is idle. Returns whether there was a suspect.
+        """
+        if not self._suspects:
+            return False
+        order = self._suspects.popleft()
 
-    def _land(self, flight: _Flight) -> None:
-        for future in flight.waiting:
-            del self._flights[future]
-            future.release()
+        def judge(result: Any) -> None:
+            if isinstance(result, WorkersKilled) and order.n_ccds > 1:
+                self._probe(order, 0, [])
+            else:
+                self._report([order], result)
 
+        self._pool.submit("drafts:process_visits", [[order.job]], judge, 0)
+        return True
 
-def _as_result(job: Job, outcome: Draft | Exception) -> Draft | Failure:
-    if isinstance(outcome, Draft):
-        return outcome
-    if isinstance(outcome, KilledWorker):
-        return Failure(job.stages[0], "it killed every worker that took it: too little memory, or a crash")
-    log.debug("%s failed", job.exposure, exc_info=outcome)
-    return Failure(job.stages[0], describe_error(outcome))
+    def _probe(self, order: Order, number: int, deadly: list[int]) -> None:
+        """Try the CCDs one by one, and then do the visit without those that kill."""
+        if number < order.n_ccds:
+
+            def go_on(result: Any) -> None:
+                self._probe(
+                    order, number + 1, [*deadly, number] if isinstance(result, WorkersKilled) else deadly
+                )
+
+            self._pool.submit("drafts:probe", [order.job, number], go_on, 0)
+            return
+        job = pickle.loads(order.job)
+        places = {(name, part[0]) for each in deadly for name, part in job.stretch(each, each + 1)}
+        job = pickle.dumps(dataclasses.replace(job, deadly=frozenset(places)))
+        self._pool.submit("drafts:process_visits", [[job]], partial(self._report, [order]), 0)

@@ -3,7 +3,8 @@
 import os
 import zlib
 
-from fpfpipe.inputs.files.urls import filesystem, identity, is_url
+from fpfpipe.inputs.files.urls import filesystem, identity, is_url, split
+from fpfpipe.inputs.finding.listing import ExposureFiles
 
 MISSING = "missing"
 
@@ -20,8 +21,14 @@ def fingerprint(path: str) -> str:
         return MISSING
 
 
-def same_content(first: str, second: str) -> bool:
-    return first.partition("@")[0] == second.partition("@")[0]
+def content_of(fingerprinted: str) -> str:
+    return fingerprinted.partition("@")[0]
+
+
+def fingerprint_files(files: ExposureFiles) -> dict[str, str]:
+    """Of the image, and of each file beside it by its name."""
+    beside = (*files.sides, files.head) if files.head else files.sides
+    return {"image": fingerprint(files.image), **{split(path)[1]: fingerprint(path) for path in beside}}
 
 
 def _of_file(path: str) -> str:

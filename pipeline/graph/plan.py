@@ -1,121 +1,172 @@
-"""What each exposure needs, and why. Planning reads the store and never changes it."""
+"""What each visit needs, and why. Planning reads the store and never changes it."""
 
-import contextlib
+import dataclasses
 import functools
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+import json
+import os
+import pickle
+from collections.abc import Sequence
 from typing import Any
 
-from fpfpipe.config import STAGES, Config
-from fpfpipe.errors import UsageError
-from fpfpipe.graph.fingerprints import MISSING, fingerprint
-from fpfpipe.graph.names import name_exposures
-from fpfpipe.inputs.files.urls import redact, split
-from fpfpipe.inputs.finding.listing import ExposureFiles, find_exposures
-from fpfpipe.store.records import Record, StageRecord
-from fpfpipe.store.root import DamagedRecord, Store, exposure_folder
+from fpfpipe.config import REVISIONS, Config
+from fpfpipe.graph.clashes import turn_away
+from fpfpipe.graph.fingerprints import MISSING, fingerprint_files
+from fpfpipe.graph.names import plain_name
+from fpfpipe.graph.settle import kept_records, public_settings, status_of
+from fpfpipe.graph.stored import Stored
+from fpfpipe.graph.survey import gather
+from fpfpipe.graph.work import Job, Member, Order, Request, Verdict, Work
+from fpfpipe.inputs.finding.listing import with_sides
+from fpfpipe.store.records import CENTROIDS, FORMAT_VERSION, Record, StageRecord
+from fpfpipe.store.root import published_key
+
+# Below this size a lone visit is done sooner in the client's process than worker processes take to start.
+_SMALL_BYTES = 200e6
+_SMALL_CCDS = 16  # the same, where its stamps are stored
+_REVISED = "this release has corrected the {} stage"
 
 
-@dataclass(frozen=True)
-class Job:
-    """The plan for one exposure."""
-
-    exposure: str
-    files: ExposureFiles
-    inputs: dict[str, str]  # the files' fingerprints, taken before they are read
-    stages: tuple[str, ...]  # to be done, in order; none if the exposure is up to date
-    reason: str
-    previous: Record | None
-    found: dict[str, int]  # what lies in the exposure's folder
+def plan_visits(work: Work, requests: Sequence[Request]) -> list[Verdict]:
+    return list(work.store.map(_Planner(work).plan, requests))
 
 
-class Planner:
-    """Compares each exposure's record with the files, the settings and the objects that are there now.
+class _Planner:
+    """Compares each visit's record with the files, the settings and the objects that are there now."""
 
-    `reextract` is False in a run with no inputs whose options leave the extract stage alone: the stored
-    stamps then stand, whatever settings they were cut with, and no FITS file is looked at.
-    """
+    def __init__(self, work: Work) -> None:
+        self._work = work
+        self._settings = {stage: public_settings(work.config, stage) for stage in work.stages}
+        self._catalog = {key: value for key, value in work.tables.items() if key == "catalog"}
 
-    def __init__(self, store: Store, config: Config, until: str, reextract: bool) -> None:
-        self._store, self._config, self._reextract = store, config, reextract
-        self._wanted = tuple(STAGES)[: list(STAGES).index(until) + 1]
-        self._settings = {stage: public_settings(config, stage) for stage in STAGES}
-        self._catalog = {"catalog": fingerprint(config.catalog.path)} if config.catalog.path else {}
+    def plan(self, request: Request) -> Verdict:
+        members = {member.exposure: member for packed in request.members for member in pickle.loads(packed)}
+        stored = Stored(self._work.store, request, members)
+        away = []
+        if request.identity:
+            own = {name: record for name, record in stored.previous.items() if name not in stored.moves}
+            away = turn_away(request.identity, members, own)
+            gone = {sighting.member.exposure for sighting in away}
+            members = {name: _noted(member, request) for name, member in members.items() if name not in gone}
+            if away and not members:
+                return Verdict(None, None, gather(away))
+            stored = Stored(self._work.store, request, members)
+        job = self._job(dataclasses.replace(request, members=()), members, stored)
+        records = kept_records(job, stored)
+        is_idle = stored.damage and not members  # there is no telling what its objects are
+        if self._work.lease is None or is_idle or not self._must_write(job, stored, records):
+            return Verdict(None, status_of(self._work, job, stored, records), gather(away))
+        return Verdict(_order(job), None, gather(away))
 
-    def plan_inputs(self, inputs: Sequence[ExposureFiles]) -> Iterator[Job]:
-        return self._store.map(lambda named: self._plan_input(*named), name_exposures(self._store, inputs))
+    def _job(self, request: Request, members: dict[str, Member], stored: Stored) -> Job:
+        strays = tuple(stored.found.keys() - (stored.record.sizes if stored.record else {}))
+        staying = [record for record in stored.previous.values() if record.stages]
+        regrouped = bool(staying) and (
+            any(record.stages for record in stored.leaving)
+            or any(r.exposure in stored.moves for r in staying)
+        )
+        if request.only_tidy and not regrouped:
+            return Job(request, strays=strays)
+        members = {name: each._replace(inputs=each.inputs | self._catalog) for name, each in members.items()}
+        whole = not members and not request.only_tidy
+        cut = {
+            name: reason
+            for name in stored.names
+            if (reason := self._why_cut(stored, name, members.get(name), whole))
+        }
+        unnamed = {name: self._from_record(stored.previous[name]) for name in cut if name not in members}
+        if regrouped:
+            stages, reason = self._work.stages, "its visit has other files than before"
+        else:
+            stages, reason = self._stale(stored)
+        n_ccds = {
+            name: len(record.detectors or "1") if name in cut else len(record.ccds)
+            for name in stored.names
+            for record in [stored.refreshed(name)]
+        }
+        return Job(request, members | unnamed, cut, stages, reason, n_ccds, strays, bool(members))
 
-    def plan_stored(self, exposures: Sequence[str]) -> Iterator[Job]:
-        return self._store.map(self._plan_stored, exposures)
-
-    def _plan_input(self, exposure: str, files: ExposureFiles) -> Job:
-        inputs = self._fingerprints(files)
-        found = self._store.objects.sizes(exposure_folder(exposure))
-        try:
-            record = self._store.find_record(exposure)
-        except DamagedRecord:
-            return Job(exposure, files, inputs, self._wanted, "its record is damaged", None, found)
-        return Job(exposure, files, inputs, *self._stale(record, found, inputs), record, found)
-
-    def _plan_stored(self, exposure: str) -> Job:
-        record = self._store.record(exposure)
-        found = self._store.objects.sizes(exposure_folder(exposure))
-        stages, reason = self._stale(record, found, None)
-        files, inputs = ExposureFiles(record.source, ()), {}
-        if "stamps" in stages:
-            files = self._sources.get(record.source, files)
-            inputs = self._fingerprints(files)
-        return Job(exposure, files, inputs, stages, reason, record, found)
-
-    @functools.cached_property
-    def _sources(self) -> dict[str, ExposureFiles]:
-        """The stored exposures' files, each with the side files that it has now."""
-        with contextlib.suppress(UsageError):  # they are gone, and each exposure will fail by itself
-            sources = [record.source for record in self._store.records()]
-            return {files.image: files for files in find_exposures(sources, self._config.input)}
-        return {}
-
-    def _fingerprints(self, files: ExposureFiles) -> dict[str, str]:
-        sides = {split(path)[1]: fingerprint(path) for path in files.sides}
-        return {"image": fingerprint(files.image), **sides, **self._catalog}
-
-    def _stale(
-        self, record: Record | None, found: dict[str, int], inputs: dict[str, str] | None
-    ) -> tuple[tuple[str, ...], str]:
-        """The stages to do, from the first that is stale. `inputs` is None in a run that names no files."""
+    def _why_cut(self, stored: Stored, exposure: str, member: Member | None, whole: bool) -> str:
+        """Why an exposure must be read from FITS, if it must. `whole` is true in a run with no inputs."""
+        record = stored.previous.get(exposure)
         if record is None:
-            return self._wanted, "new"
-        for first, stage in enumerate(self._wanted):
-            stored = record.stages.get(stage)
-            failed = [failure for failure in record.failures if failure.stage == stage]
-            if stored is None:
+            return "its record is damaged" if stored.damage else "new"
+        stamps = record.stages.get("stamps")
+        if stamps is None:
+            return "failed before" if member or whole else ""
+        reason = ""
+        if member or (whole and self._work.reextract):
+            readable = {key: value for key, value in self._catalog.items() if value != MISSING}
+            reason = self._change("stamps", stamps, member.inputs if member else stamps.inputs | readable)
+        if reason := reason or stored.missing(stamps):
+            return reason
+        return "some CCDs failed before" if member and _some_failed([record], "stamps") else ""
+
+    def _stale(self, stored: Stored) -> tuple[tuple[str, ...], str]:
+        """The stages after the stamps that are to be done, from the first that is stale."""
+        records = [stored.refreshed(name) for name, record in stored.previous.items() if record.stages]
+        for first, stage in enumerate(self._work.stages[1:] if records else (), 1):
+            if (done := records[0].stages.get(stage)) is None:
+                failed = any(failure.stage == stage for record in records for failure in record.failures)
                 reason = "failed before" if failed else f"no {stage} yet"
             else:
-                reason = self._change(stage, stored, inputs) or _damage(stored, found)
-                can_retry = stage != "stamps" or inputs is not None
-                if not reason and can_retry and any(failure.ccd is not None for failure in failed):
+                inputs = {key: value for key, value in done.inputs.items() if key != "colors"}
+                if stage == "psf" and "colors" in self._work.tables:
+                    inputs["colors"] = self._work.tables["colors"]
+                reason = self._change(stage, done, inputs) or stored.missing(done)
+                if not reason and _some_failed(records, stage):
                     reason = "some CCDs failed before"
+                if not reason and any(map(_is_renamed, records)):
+                    reason = "its detectors have other names"
             if reason:
-                return self._wanted[first:], reason
+                return self._work.stages[first:], reason
         return (), "up to date"
 
-    def _change(self, stage: str, stored: StageRecord, inputs: dict[str, str] | None) -> str:
-        if stage == "stamps" and not self._reextract:
-            return ""
-        if changes := changed_settings(stage, stored, self._settings[stage]):
-            return ", ".join(changes)
-        if stage != "stamps":
-            return ""
-        if inputs is None:
-            inputs = stored.inputs | {key: value for key, value in self._catalog.items() if value != MISSING}
-        changed = [key for key in {**inputs, **stored.inputs} if inputs.get(key) != stored.inputs.get(key)]
+    def _change(self, stage: str, done: StageRecord, inputs: dict[str, str]) -> str:
+        if done.revision < REVISIONS[stage]:
+            return _REVISED.format(stage)
+        # A setting that is newer than the record had its default there.
+        before, now = _defaults(stage) | done.settings, self._settings[stage]
+        if changed := [key for key in now if now[key] != before[key]]:
+            return ", ".join(f"{key} changed from {before[key]!r} to {now[key]!r}" for key in changed)
+        changed = [key for key in {**inputs, **done.inputs} if inputs.get(key) != done.inputs.get(key)]
         return f"input changed ({', '.join(changed)})" if changed else ""
 
+    def _from_record(self, record: Record) -> Member:
+        """A stored exposure's file, with the side files that it has now."""
+        files = with_sides(record.source, self._work.config.input, self._work.token)
+        inputs = fingerprint_files(files) | self._catalog
+        return Member(record.exposure, files, inputs, record.seen, None, None)
 
-def public_settings(config: Config, stage: str) -> dict[str, Any]:
-    """A stage's settings as a record holds them: without the credentials that a URL may carry."""
-    settings = config.settings_of(stage)
-    return {key: redact(value) if isinstance(value, str) else value for key, value in settings.items()}
+    def _must_write(self, job: Job, stored: Stored, records: list[Record]) -> bool:
+        if job.cut or job.stages or job.strays or stored.leaving or stored.moves:
+            return True
+        if (visit := stored.record) is None:
+            return False
+        table = stored.found.get(visit.key(CENTROIDS)) if "centroids" in visit.stages else None
+        return (
+            records != visit.exposures
+            or job.request.identity not in (None, visit.identity)
+            or visit.format_version < FORMAT_VERSION
+            or self._work.store.objects.size(published_key(visit.visit)) != table
+        )
+
+
+def _noted(member: Member, request: Request) -> Member:
+    """Say so where a visit could not have the name that its headers give."""
+    name = plain_name(json.loads(request.identity or "")[0])
+    if member.note or member.detectors is None or name == request.visit:
+        return member
+    return member._replace(
+        note=f"its headers name visit {name}, but differ from those of the visit so called"
+    )
+
+
+def _some_failed(records: list[Record], stage: str) -> bool:
+    return any(each.stage == stage and each.ccd is not None for r in records for each in r.failures)
+
+
+def _is_renamed(record: Record) -> bool:
+    return any(record.detectors.get(ccd.hdu, ccd.detector) != ccd.detector for ccd in record.ccds)
 
 
 @functools.cache
@@ -123,17 +174,19 @@ def _defaults(stage: str) -> dict[str, Any]:
     return Config().settings_of(stage)
 
 
-def changed_settings(stage: str, stored: StageRecord, settings: dict[str, Any]) -> list[str]:
-    # A setting that is newer than the record had its default there.
-    before = _defaults(stage) | stored.settings
-    return [
-        f"{key} changed from {before[key]!r} to {new!r}"
-        for key, new in settings.items()
-        if new != before[key]
-    ]
-
-
-def _damage(stored: StageRecord, found: dict[str, int]) -> str:
-    return next(
-        (f"{key} is missing or cut short" for key, size in stored.sizes.items() if found.get(key) != size), ""
+def _order(job: Job) -> Order:
+    n_ccds = max(1, sum(job.n_ccds.values())) if job.cut or job.stages else 0
+    images = [job.members[name].files.image for name in job.cut]
+    is_small = n_ccds <= _SMALL_CCDS
+    if images:
+        is_small = all(map(os.path.isfile, images)) and sum(map(os.path.getsize, images)) < _SMALL_BYTES
+    reasons = {*job.cut.values(), job.reason}
+    revised = tuple(stage for stage in REVISIONS if _REVISED.format(stage) in reasons)
+    return Order(
+        job.request.visit,
+        pickle.dumps(job),
+        len(job.members if job.is_named else job.n_ccds),
+        n_ccds,
+        is_small,
+        revised,
     )

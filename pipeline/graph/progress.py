@@ -1,4 +1,4 @@
-"""Telling the user how a run goes: a bar on a terminal, and a log line for each exposure otherwise."""
+"""Telling the user how a run goes: a bar on a terminal, and a log line for each visit otherwise."""
 
 import contextlib
 import logging
@@ -6,8 +6,7 @@ import sys
 from collections import defaultdict
 from typing import Any, Self
 
-from fpfpipe.graph.plan import Job
-from fpfpipe.store.status import ExposureStatus
+from fpfpipe.store.tally import VisitStatus
 
 log = logging.getLogger("fpfpipe")
 
@@ -15,18 +14,21 @@ _BAR = "{percentage:3.0f}%|{bar}| {n:.1f}/{total} exposures [{elapsed}<{remainin
 
 
 class Progress:
-    def __init__(self, total: int) -> None:
-        self._total, self._count = total, 0
-        self._shares: defaultdict[str, float] = defaultdict(float)  # of the exposures that are under way
+    """Counts exposures. The total grows while the inputs are being listed."""
+
+    def __init__(self, is_quiet: bool) -> None:
+        self._is_quiet = is_quiet
+        self._total = self._count = 0
+        self._shares: defaultdict[str, float] = defaultdict(float)  # in files, of the visits that are split
         self._bar: Any = None
         self._stack = contextlib.ExitStack()
 
     def __enter__(self) -> Self:
-        if sys.stderr is not None and sys.stderr.isatty():
+        if not self._is_quiet and sys.stderr is not None and sys.stderr.isatty():
             from tqdm import tqdm
             from tqdm.contrib.logging import logging_redirect_tqdm
 
-            self._bar = self._stack.enter_context(tqdm(total=self._total, bar_format=_BAR, leave=False))
+            self._bar = self._stack.enter_context(tqdm(total=1, bar_format=_BAR, leave=False))
             if log.handlers:
                 self._stack.enter_context(logging_redirect_tqdm([log]))
         return self
@@ -34,23 +36,31 @@ class Progress:
     def __exit__(self, *exception: object) -> None:
         self._stack.close()
 
-    def finish_ccd(self, exposure: str, share: float) -> None:
-        self._shares[exposure] = min(1.0, self._shares[exposure] + share)
+    def add_files(self, n_files: int) -> None:
+        self._total += n_files
         self._draw()
 
-    def finish_exposure(self, job: Job, status: ExposureStatus) -> None:
-        self._shares.pop(job.exposure, None)
-        self._count += 1
+    def finish_share(self, visit: str, n_files: float) -> None:
+        self._shares[visit] += n_files
         self._draw()
-        if not job.stages:
+
+    def finish_visit(self, status: VisitStatus, earlier: VisitStatus | None) -> None:
+        """`earlier` is its status from before more of its files came."""
+        tally = status.tally
+        self._shares.pop(status.visit, None)
+        self._count += tally.counts["all"] - (earlier.tally.counts["all"] if earlier else 0)
+        self._draw()
+        if self._is_quiet or not tally.counts["planned"]:
             return
-        if status.failures:
-            log.error("[%d/%d] %s: FAILED: %s", self._count, self._total, job.exposure, status.failures[0])
-        elif self._bar is None:
+        for failure in tally.failures.lines[:1]:
+            exposure, _, cause = failure.partition(": ")
+            log.error("[%d/%d] %s: FAILED: %s", self._count, self._total, exposure, cause)
+        if self._bar is None and tally.counts["failed"] < tally.counts["all"]:
             log.info(
-                "[%d/%d] %s: %s (%s)", self._count, self._total, job.exposure, status.outline(), job.reason
+                "[%d/%d] %s: %s (%s)", self._count, self._total, status.visit, tally.outline(), status.reason
             )
 
     def _draw(self) -> None:
         if self._bar is not None:
-            self._bar.update(min(self._total, self._count + sum(self._shares.values())) - self._bar.n)
+            self._bar.total = max(1, self._total, self._count)
+            self._bar.update(min(self._bar.total, self._count + sum(self._shares.values())) - self._bar.n)

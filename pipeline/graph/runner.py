@@ -2,35 +2,28 @@
 
 import contextlib
 import itertools
-import logging
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from fpfpipe.clusters.settings import read_cluster_file
 from fpfpipe.config import STAGES, Config, read_sections
-from fpfpipe.errors import FpfpipeError, UsageError
-from fpfpipe.graph.plan import Job, Planner
+from fpfpipe.errors import UsageError
+from fpfpipe.graph.conductor import Conductor
+from fpfpipe.graph.ledger import Ledger
+from fpfpipe.graph.pool import Place, Pool
 from fpfpipe.graph.progress import Progress
-from fpfpipe.graph.settle import new_record, unchanged_record
-from fpfpipe.graph.work import Draft, describe_error
-from fpfpipe.inputs.finding.listing import find_exposures
+from fpfpipe.graph.work import Work
+from fpfpipe.inputs.finding.listing import stream_exposures
 from fpfpipe.stages.settings import suggest
-from fpfpipe.store.commit import commit, tidy
 from fpfpipe.store.lease import Lease
-from fpfpipe.store.records import Failure, Record
-from fpfpipe.store.root import DamagedRecord, Store
-from fpfpipe.store.status import ExposureStatus, Status
+from fpfpipe.store.root import Store
+from fpfpipe.store.status import Status
 
 if TYPE_CHECKING:
     from distributed import Client
 
-log = logging.getLogger("fpfpipe")
-
 Path = str | os.PathLike[str]
-
-# Below this size a lone file is done sooner in this process than worker processes take to start.
-_SMALL_FILE_BYTES = 200e6
 
 
 def run(
@@ -46,8 +39,12 @@ def run(
     scheduler: Path | None = None,
     cluster: Path | None = None,
     dry_run: bool = False,
+    colors: Path | None = None,
+    color_column: str | None = None,
+    dashboard: int | bool | None = None,
+    memory_limit: str | int | None = None,
 ) -> Status:
-    """Bring a store up to date with the inputs and the settings. An exposure that already is, is skipped.
+    """Bring a store up to date with the inputs and the settings. A visit that already is, is skipped.
 
     Parameters
     ----------
@@ -67,6 +64,12 @@ def run(
         The last stage: "stamps", "centroids" or "psf".
     dry_run
         Only plan: the result's exposures hold what would be done and why, and nothing is written.
+    colors, color_column
+        A table of ra, dec and the stars' colours, for a PSF that depends on colour; and its column of colour.
+    dashboard
+        Serve Dask's dashboard on this port of loopback; True is port 8787.
+    memory_limit
+        For each local worker, as "4GB". By default they share the machine's memory.
 
     Returns
     -------
@@ -80,7 +83,7 @@ def run(
     []
     """
     paths = _paths(inputs)
-    place = {"client": client, "workers": workers, "scheduler": _text(scheduler), "cluster": _text(cluster)}
+    place = Place(client, workers, _text(scheduler), _text(cluster), dashboard, memory_limit)
     _check_options(until, place)
     target = Store(store)
     stored = target.config()
@@ -89,23 +92,26 @@ def run(
 
     sections = _sections(config)
     base = Config() if paths or stored is None else stored
-    settings = base.with_sections(sections, "config").with_options(_text(catalog), method)
+    settings = base.with_sections(sections, "config")
+    settings = settings.with_options(_text(catalog), method, _text(colors), color_column)
+    if not paths and settings.visit != base.visit:
+        raise UsageError("[visit] says how files are grouped, so it needs inputs: name the files too")
     reextract = bool(paths or catalog or sections.keys() & STAGES["stamps"])
-    if reextract and settings.catalog.path:
-        from fpfpipe.inputs.catalogs.catalog import read_catalog
+    tables = _check_tables(settings, reextract, until)
+    blocks = None
+    if paths:
+        stream = stream_exposures(paths, settings.input)
+        blocks = itertools.chain([next(stream)], stream)  # wrong inputs stop the run before the store is made
 
-        read_catalog(settings.catalog)  # a wrong catalogue stops the run now, not each exposure later
-    exposures = find_exposures(paths, settings.input) if paths else []
-    planner = Planner(target, settings, until, reextract)
-
-    with contextlib.nullcontext() if dry_run else Lease(target.objects) as lease:
-        names = [] if paths else target.exposures()
-        jobs = planner.plan_inputs(exposures) if paths else planner.plan_stored(names)
-        if lease is None:
-            return Status(str(target), [_status_of(job, unchanged_record(job)) for job in jobs])
-        target.write_config(settings)
-        with Progress(len(exposures or names)) as progress:
-            return _Run(target, settings, lease, progress).complete(jobs, place)
+    with contextlib.ExitStack() as stack:
+        lease = None if dry_run else stack.enter_context(Lease(target.objects))
+        if lease:
+            target.write_config(settings)
+        work = Work(target, settings, until, reextract, tables, lease.key if lease else None)
+        ledger = stack.enter_context(contextlib.closing(Ledger(target)))
+        progress = stack.enter_context(Progress(is_quiet=dry_run))
+        pool = stack.enter_context(Pool(work, place))
+        return Conductor(work, place, lease, pool, ledger, progress).run(blocks)
 
 
 def _paths(inputs: Path | Iterable[Path] | None) -> list[str]:
@@ -124,90 +130,31 @@ def _text(path: Path | None) -> str | None:
     return None if path is None else os.fspath(path)
 
 
-def _check_options(until: str, place: dict[str, Any]) -> None:
+def _check_options(until: str, place: Place) -> None:
     if until not in STAGES:
         raise UsageError(f"until cannot be {until!r}: {suggest(until, STAGES)}")
-    if len(given := [name for name, value in place.items() if value is not None]) > 1:
+    given = [
+        name for name in ("client", "workers", "scheduler", "cluster") if getattr(place, name) is not None
+    ]
+    if len(given) > 1:
         raise UsageError(f"{' and '.join(given)} both say where to compute: give one of them")
-    if place["workers"] is not None and place["workers"] < 1:
-        raise UsageError(f"workers must be 1 or more, not {place['workers']}")
-    if place["cluster"] is not None:
-        read_cluster_file(place["cluster"])
+    if place.workers is not None and place.workers < 1:
+        raise UsageError(f"workers must be 1 or more, not {place.workers}")
+    if place.cluster is not None:
+        read_cluster_file(place.cluster)
 
 
-def _status_of(job: Job, record: Record) -> ExposureStatus:
-    return ExposureStatus.of(record, job.stages, job.reason)
+def _check_tables(config: Config, reextract: bool, until: str) -> dict[str, str]:
+    """The fingerprints of the user's tables. A wrong one stops the run now, and not each visit later."""
+    if not (config.catalog.path or config.colors.path):
+        return {}
+    from fpfpipe.inputs.catalogs.catalog import open_catalog
+    from fpfpipe.inputs.catalogs.colors import open_colors
+    from fpfpipe.inputs.catalogs.dataset import version
 
-
-class _Run:
-    """The client's side of a run, which alone changes what the store's readers see."""
-
-    def __init__(self, store: Store, config: Config, lease: Lease, progress: Progress) -> None:
-        self._store, self._config, self._lease, self._progress = store, config, lease, progress
-        self._settled: list[ExposureStatus] = []
-
-    def complete(self, jobs: Iterator[Job], place: dict[str, Any]) -> Status:
-        stale = self._stale(jobs)
-        if first := list(itertools.islice(stale, 2)):  # with nothing to do, Dask is not even imported
-            from fpfpipe.clusters.connect import connect
-            from fpfpipe.graph.dispatch import Dispatcher
-
-            # Several exposures get worker processes, so that a crash in one spares the others.
-            in_process = len(first) == 1 and (place["workers"] == 1 or _is_small(first[0]))
-            with connect(**place, in_process=in_process) as client:
-                dispatcher = Dispatcher(client, self._store, self._config, self._progress.finish_ccd)
-                with contextlib.closing(dispatcher.run(itertools.chain(first, stale))) as outcomes:
-                    for job, outcome in outcomes:
-                        self._settle(job, outcome)
-        self._tidy_the_rest()
-        return Status(str(self._store), sorted(self._settled, key=lambda status: status.exposure))
-
-    def _stale(self, jobs: Iterator[Job]) -> Iterator[Job]:
-        for job in jobs:
-            self._lease.check()
-            tidy(self._store, job.exposure, job.previous, job.found)
-            if job.stages:
-                yield job
-                continue
-            if (record := unchanged_record(job)) != job.previous:
-                commit(self._store, record)
-            self._report(job, record)
-
-    def _settle(self, job: Job, outcome: Draft | Failure) -> None:
-        self._lease.check()
-        try:
-            if isinstance(outcome, Failure):
-                # First, since the disk may be full of its draft.
-                tidy(self._store, job.exposure, job.previous)
-                record = unchanged_record(job, outcome)
-            else:
-                record = new_record(job, outcome, self._config)
-            commit(self._store, record)
-        except Exception as error:  # of any file system's kind
-            raise FpfpipeError(
-                f"{self._store}: cannot record {job.exposure!r}: {describe_error(error)}. "
-                "What was stored before is safe: mend the store, and run the same command again"
-            ) from error
-        self._report(job, record)
-
-    def _report(self, job: Job, record: Record) -> None:
-        self._settled.append(_status_of(job, record))
-        self._progress.finish_exposure(job, self._settled[-1])
-
-    def _tidy_the_rest(self) -> None:
-        """Clear the drafts of exposures that were no part of this run, and late ones of those that failed."""
-        clean = {status.exposure for status in self._settled if not status.failures}
-        rest = set(self._store.objects.names("exposures")) - clean
-        for _ in self._store.map(self._tidy_one, sorted(rest)):
-            pass
-
-    def _tidy_one(self, exposure: str) -> None:
-        self._lease.check()
-        with contextlib.suppress(DamagedRecord, NotADirectoryError):
-            tidy(self._store, exposure, self._store.find_record(exposure))
-
-
-def _is_small(job: Job) -> bool:
-    if "stamps" not in job.stages:
-        return True
-    return os.path.isfile(job.files.image) and os.path.getsize(job.files.image) < _SMALL_FILE_BYTES
+    if config.catalog.path and reextract:
+        open_catalog(config.catalog)
+    if config.colors.path and until == "psf":
+        open_colors(config.colors)
+    paths = {"catalog": config.catalog.path, "colors": config.colors.path}
+    return {name: version(path) for name, path in paths.items() if path}

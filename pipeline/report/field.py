@@ -16,7 +16,7 @@ from fpfpipe.report.stars import Candidates, Stars, read_exposure
 from fpfpipe.report.summary import Camera, Summary, camera_of, compare
 from fpfpipe.store.records import Failure, Record
 from fpfpipe.store.root import Store
-from fpfpipe.store.status import ExposureStatus
+from fpfpipe.store.tally import ExposureStatus
 
 MAX_CAMERAS = 3  # that get maps
 MAGNITUDES = np.arange(-60, 60.1, 0.5)  # the edges of the bins: wide enough for any unit of flux

@@ -10,7 +10,7 @@ import numpy as np
 from fpfpipe.report.running import BinnedMean
 from fpfpipe.report.stars import MAD_TO_SIGMA, Stars, median
 from fpfpipe.store.records import Record, or_nan
-from fpfpipe.store.status import ExposureStatus
+from fpfpipe.store.tally import ExposureStatus
 
 # The HDUs and the shape of the first: exposures that share these are taken to be of one camera.
 Camera = tuple[tuple[int, ...], tuple[int, ...]]

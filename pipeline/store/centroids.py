@@ -11,8 +11,14 @@ from fpfpipe.store.tables import Columns
 
 
 def centroid_columns(
-    exposure: str, stars: CcdStars, measured: Mapping[str, Centroids], adopted: str
+    exposure: str,
+    stars: CcdStars,
+    measured: Mapping[str, Centroids],
+    adopted: str,
+    visit: str | None = None,
+    detector: str | None = None,
 ) -> Columns:
+    """An exposure that names no visit is one, and a CCD that names no detector is called by its HDU."""
     sources = stars.stamps.stars
     chosen = _columns(measured[adopted], "")
     ra, dec = stars.frames.to_sky(chosen["x"] - sources.x, chosen["y"] - sources.y)
@@ -28,7 +34,16 @@ def centroid_columns(
     }
     for method, centroids in measured.items():
         columns |= _columns(centroids, f"_{method}")
-    return columns
+    names = {"visit": visit or exposure, "detector": detector or str(stars.hdu)}
+    return columns | {column: np.full(len(sources), name, object) for column, name in names.items()}
+
+
+def with_visit_columns(table: Columns) -> Columns:
+    """A table of any format, with the columns that format 1 lacks."""
+    if "visit" in table:
+        return table
+    detector = np.array([str(hdu) for hdu in table["ccd"].tolist()], object)
+    return table | {"visit": table["exposure"], "detector": detector}
 
 
 def _columns(centroids: Centroids, suffix: str) -> Columns:

@@ -59,7 +59,7 @@ class Lease:
 
     def __init__(self, objects: Objects) -> None:
         self._objects = objects
-        self._key = f"{SCRATCH}/lease-{new_token()}.json"
+        self.key = f"{SCRATCH}/lease-{new_token()}.json"
         self._renewed = 0.0
         self._released = threading.Event()
         self._heartbeat = threading.Thread(target=self._keep, name="fpfpipe lease", daemon=True)
@@ -77,7 +77,7 @@ class Lease:
         self._heartbeat.join()
         with contextlib.suppress(Exception):  # a lease that cannot be removed expires
             litter = [key for key in self._objects.sizes(SCRATCH) if key.endswith(".tmp")]
-            self._objects.delete([*litter, self._key])
+            self._objects.delete([*litter, self.key])
 
     def check(self) -> None:
         """Raise if the lease lapsed, as when a laptop slept, and another run took the store."""
@@ -91,7 +91,7 @@ class Lease:
             rival = self._find_rival()
             if rival is None:
                 return
-            self._objects.delete([self._key])
+            self._objects.delete([self.key])
             holder = f"process {rival.pid} on {rival.host}"
         raise StoreError(
             f"{self._objects}: is in use by another run ({holder}). "
@@ -100,7 +100,7 @@ class Lease:
 
     def _find_rival(self) -> Holder | None:
         for key in self._objects.sizes(SCRATCH):
-            if key != self._key and key.endswith(".json"):
+            if key != self.key and key.endswith(".json"):
                 with contextlib.suppress(FileNotFoundError, ValueError, TypeError):
                     holder = Holder(**json.loads(self._objects.read(key)))
                     if holder.is_alive():
@@ -110,11 +110,11 @@ class Lease:
 
     def _write(self) -> None:
         holder = Holder.here()
-        self._objects.write(self._key, json.dumps(dataclasses.asdict(holder)).encode())
+        self._objects.write(self.key, json.dumps(dataclasses.asdict(holder)).encode())
         self._renewed = holder.renewed
 
     def _renew(self) -> None:
-        if self._objects.size(self._key) is None:
+        if self._objects.size(self.key) is None:
             self._renewed = 0.0
             raise StoreError(f"{self._objects}: this run lost its lease, and another may have taken over")
         self._write()

@@ -1,10 +1,13 @@
 """Named objects under one root, alike in a folder and in an object store."""
 
 import contextlib
+import errno
 import os
 import secrets
 import shutil
+import tempfile
 from collections.abc import Iterable, Iterator
+from pathlib import PurePosixPath
 from typing import IO, Any
 
 from fpfpipe.inputs.files.urls import filesystem, is_url, locate, redact
@@ -36,8 +39,8 @@ class Objects:
     def path(self, key: str) -> str:
         return f"{self.root}/{key}"
 
-    def read(self, key: str) -> bytes:
-        return self.fs.cat_file(self.path(key))
+    def read(self, key: str, start: int | None = None, end: int | None = None) -> bytes:
+        return self.fs.cat_file(self.path(key), start=start, end=end)
 
     def open(self, key: str) -> IO[bytes]:
         return self.fs.open(self.path(key), "rb")
@@ -51,10 +54,22 @@ class Objects:
         if not self.is_local:
             self.fs.pipe_file(self.path(key), data)
             return
-        with self._renamed_to(key) as temporary, open(temporary, "wb") as file:
+        with self.replacing(key) as file:
             file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
+
+    @contextlib.contextmanager
+    def replacing(self, key: str) -> Iterator[IO[bytes]]:
+        """Open an object that takes the place of `key` at one stroke, if the block raises nothing."""
+        if self.is_local:
+            with self._renamed_to(key) as temporary, open(temporary, "wb") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            return
+        with tempfile.NamedTemporaryFile() as spool:
+            yield spool
+            spool.flush()
+            self.fs.put_file(spool.name, self.path(key))
 
     def copy(self, source: str, key: str) -> None:
         """Make `key` a copy of `source` at one stroke."""
@@ -66,6 +81,30 @@ class Objects:
                 os.link(self.path(source), temporary)
             except OSError:  # not every file system has hard links
                 shutil.copyfile(self.path(source), temporary)
+                self.sync([os.path.relpath(temporary, self.root)])
+
+    def move(self, source: str, key: str) -> None:
+        """Put `source` in the place of `key` at one stroke. Raises FileNotFoundError if it is gone."""
+        if self.is_local:
+            os.replace(self.path(source), self._with_folder(key))
+        else:
+            self.fs.cp_file(self.path(source), self.path(key))
+            self.delete([source])
+
+    def sync(self, keys: Iterable[str]) -> None:
+        """Return once these objects or folders, and the folders above them, would outlast a power cut."""
+        if not self.is_local:
+            return  # an object store answers an upload only when that is so
+        paths = {str(path) for key in keys for path in (key, *PurePosixPath(key).parents)}
+        for path in sorted(paths, reverse=True):
+            descriptor = os.open(self.path(path), os.O_RDONLY)
+            try:
+                os.fsync(descriptor)
+            except OSError as error:
+                if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # some file systems sync no folder
+                    raise
+            finally:
+                os.close(descriptor)
 
     def size(self, key: str) -> int | None:
         """The object's length in bytes, or None if it is missing."""
@@ -83,7 +122,8 @@ class Objects:
         with contextlib.suppress(FileNotFoundError), os.scandir(self.path(folder)) as entries:
             for entry in entries:  # several times as fast as fsspec's find
                 key = f"{folder}/{entry.name}"
-                sizes.update(self.sizes(key) if entry.is_dir() else {key: entry.stat().st_size})
+                with contextlib.suppress(FileNotFoundError):  # it was deleted this moment
+                    sizes.update(self.sizes(key) if entry.is_dir() else {key: entry.stat().st_size})
         return sizes
 
     def names(self, folder: str = "") -> list[str]:
@@ -94,6 +134,18 @@ class Objects:
         except FileNotFoundError:
             return []
         return sorted({name.rstrip("/").rpartition("/")[2] for name in found if name != path})
+
+    def scan(self, folder: str) -> Iterator[tuple[str, int | None]]:
+        """What stands directly in a folder, in any order, with its length or None for a folder."""
+        path = self.path(folder)
+        with contextlib.suppress(FileNotFoundError):
+            if self.is_local:
+                with os.scandir(path) as entries:
+                    yield from ((e.name, None if e.is_dir() else e.stat().st_size) for e in entries)
+                return
+            for about in self.fs.ls(path, detail=True):
+                if (name := about["name"].rstrip("/")) != path:
+                    yield name.rpartition("/")[2], None if about["type"] == "directory" else about["size"]
 
     def delete(self, keys: Iterable[str]) -> None:
         for key in keys:

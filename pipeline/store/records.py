@@ -1,4 +1,4 @@
-"""An exposure's completion record: the only thing that makes a draft a result."""
+"""A visit's completion record: the only thing that makes a draft a result."""
 
 import dataclasses
 import hashlib
@@ -12,10 +12,22 @@ from fpfpipe import __version__
 # The Zarr groups and Parquet tables in an attempt's folder, and the stage that writes each.
 STAMPS = "stamps.zarr"
 SOURCES = "sources.parquet"
+WCS = "wcs.parquet"
 CENTROIDS = "centroids.parquet"
 MODELS = "psf.zarr"
 SHAPES = "shapes.parquet"
-STAGE_OF = {STAMPS: "stamps", SOURCES: "stamps", CENTROIDS: "centroids", MODELS: "psf", SHAPES: "psf"}
+STAGE_OF = {
+    STAMPS: "stamps",
+    SOURCES: "stamps",
+    WCS: "stamps",
+    CENTROIDS: "centroids",
+    MODELS: "psf",
+    SHAPES: "psf",
+}
+
+FORMAT_VERSION = 2
+# What the exposures of a visit need not share, since they may have been cut in different runs.
+_PER_EXPOSURE = ("inputs", "settings", "version", "revision")
 
 
 @dataclass(frozen=True)
@@ -27,6 +39,7 @@ class StageRecord:
     folder: str  # the attempt's folder, as a key in the store
     objects: dict[str, int]  # the length of each object in that folder
     version: str = __version__
+    revision: int = 1  # of the stage's results: see config.REVISIONS
 
     @property
     def fingerprint(self) -> str:
@@ -59,6 +72,9 @@ class CcdRecord:
     notes: list[str]
     psf: dict[str, Any] | None = None  # the model's own description; None without a model
     psf_notes: list[str] = field(default_factory=list)
+    detector: str = ""
+    mjd: float | None = None
+    footprint: list[float] | None = None  # ra, dec and radius of a circle round the CCD, in degrees
 
 
 @dataclass(frozen=True)
@@ -72,40 +88,125 @@ class Failure:
 
 @dataclass(frozen=True)
 class Record:
-    """All that is known of one exposure."""
+    """All that is known of one exposure, which is one file. Its objects are those of its visit."""
 
     exposure: str
     source: str  # the image file, without credentials
     stages: dict[str, StageRecord] = field(default_factory=dict)
     ccds: list[CcdRecord] = field(default_factory=list)  # in the order of their stamps
     failures: list[Failure] = field(default_factory=list)
+    visit: str = ""
+    detectors: dict[int, str] = field(default_factory=dict)  # by HDU, those of failed CCDs included
+    seen: str = ""  # stands for the file and the settings with which its headers were last read
+    note: str = ""  # on how it was grouped
+    first_star: int = 0  # its first row in the visit's stamps
+    stamp_size: int = 0  # of the visit's stamps: that of the CCD with the largest
+    shares_objects: bool = False  # whether other exposures have rows in them
 
     @property
     def n_stars(self) -> int:
         return sum(ccd.n_stars for ccd in self.ccds)
 
+    def key(self, name: str) -> str:
+        """Where in the store the table or group of that name is."""
+        return f"{self.stages[STAGE_OF[name]].folder}/{name}"
+
+
+@dataclass(frozen=True)
+class VisitRecord:
+    """All that is known of one visit."""
+
+    visit: str
+    identity: str  # what its files' headers have in common; "" for a file that is a visit by itself
+    exposures: list[Record]  # in the order of their names, which is that of their stamps
+    format_version: int = FORMAT_VERSION
+    departed: frozenset[str] = (
+        frozenset()
+    )  # exposures with rows in its objects, which another visit now holds
+
+    @classmethod
+    def of(cls, record: Record) -> Self:
+        """The visit of a lone file."""
+        return cls(record.exposure, "", [dataclasses.replace(record, visit=record.exposure)])
+
     @property
-    def stamp_size(self) -> int:
-        """The size of the stored stamps: that of the CCD with the largest."""
-        return max((ccd.stamp_size for ccd in self.ccds), default=0)
+    def stages(self) -> dict[str, StageRecord]:
+        """The complete stages. The inputs and settings of the stamps are those of its first exposure."""
+        return next((record.stages for record in self.exposures if record.stages), {})
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        """The lengths of all its objects, by their keys in the store."""
+        return {key: size for stage in self.stages.values() for key, size in stage.sizes.items()}
 
     def key(self, name: str) -> str:
         """Where in the store the table or group of that name is."""
         return f"{self.stages[STAGE_OF[name]].folder}/{name}"
 
+    def find(self, exposure: str) -> Record | None:
+        return next((record for record in self.exposures if record.exposure == exposure), None)
+
     def encode(self) -> bytes:
-        return json.dumps(dataclasses.asdict(self), allow_nan=False).encode()
+        plain = {
+            "format_version": FORMAT_VERSION,
+            "visit": self.visit,
+            "identity": self.identity,
+            "stamp_size": max((record.stamp_size for record in self.exposures), default=0),
+            "stages": {name: vars(stage) for name, stage in self.stages.items()},
+            "exposures": [self._encode_exposure(record) for record in self.exposures],
+        }
+        return json.dumps(plain, allow_nan=False).encode()
+
+    def _encode_exposure(self, record: Record) -> dict[str, Any]:
+        stamps = None
+        if record.stages:
+            own, shared = vars(record.stages["stamps"]), vars(self.stages["stamps"])
+            stamps = {key: own[key] for key in _PER_EXPOSURE if own[key] != shared[key]}
+        return {
+            **{key: getattr(record, key) for key in ("exposure", "source", "seen", "note", "first_star")},
+            "detectors": list(record.detectors.items()),
+            "stamps": stamps,
+            "ccds": [vars(ccd) for ccd in record.ccds],
+            "failures": [vars(failure) for failure in record.failures],
+        }
 
     @classmethod
     def decode(cls, data: bytes) -> Self:
         plain = json.loads(data)
-        return cls(
-            exposure=plain["exposure"],
-            source=plain["source"],
-            stages={name: StageRecord(**stage) for name, stage in plain["stages"].items()},
-            ccds=[CcdRecord(**ccd) for ccd in plain["ccds"]],
-            failures=[Failure(**failure) for failure in plain["failures"]],
-        )
+        stages = {name: StageRecord(**stage) for name, stage in plain["stages"].items()}
+        if "format_version" not in plain:
+            return cls(plain["exposure"], "", [_decode_format_1(plain, stages)], 1)
+        shared = {
+            "visit": plain["visit"],
+            "stamp_size": plain["stamp_size"],
+            "shares_objects": len(plain["exposures"]) > 1,
+        }
+        exposures = [_decode_exposure(entry, stages, shared) for entry in plain["exposures"]]
+        return cls(plain["visit"], plain["identity"], exposures, plain["format_version"])
+
+
+def _decode_exposure(entry: dict[str, Any], stages: dict[str, StageRecord], shared: dict[str, Any]) -> Record:
+    own = entry.pop("stamps")
+    entry["stages"] = {} if own is None else stages | {"stamps": dataclasses.replace(stages["stamps"], **own)}
+    entry["ccds"] = [CcdRecord(**ccd) for ccd in entry["ccds"]]
+    entry["failures"] = [Failure(**failure) for failure in entry["failures"]]
+    entry["detectors"] = dict(entry["detectors"])
+    return Record(**entry, **shared)
+
+
+def _decode_format_1(plain: dict[str, Any], stages: dict[str, StageRecord]) -> Record:
+    """Format 1 knew no visits: each exposure is one, and each CCD is called by its HDU."""
+    ccds = [CcdRecord(**ccd, detector=str(ccd["hdu"])) for ccd in plain["ccds"]]
+    return Record(
+        exposure=plain["exposure"],
+        source=plain["source"],
+        stages=stages,
+        ccds=ccds,
+        failures=[Failure(**failure) for failure in plain["failures"]],
+        visit=plain["exposure"],
+        detectors={ccd.hdu: ccd.detector for ccd in ccds},
+        stamp_size=max((ccd.stamp_size for ccd in ccds), default=0),
+    )
 
 
 def known(value: float) -> float | None:

@@ -1,187 +1,178 @@
 """What a store holds, or what a run did: in a few lines for people, and in JSON for programs."""
 
 import dataclasses
+import functools
 import os
-from collections import Counter
-from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import Any, Self
+import pickle
+import sqlite3
+import weakref
+from collections.abc import Iterable, Iterator
+from typing import Any
 
-from fpfpipe.config import STAGES
-from fpfpipe.store.records import STAMPS, Failure, Record
 from fpfpipe.store.root import DamagedRecord, Store
+from fpfpipe.store.tally import COUNTS, ExposureStatus, Listing, Tally, VisitStatus, count
 from fpfpipe.terminal.printable import printable
 
-_MAX_LISTED = 20  # lines of one kind in the text; the JSON has them all
-_MAX_NOTES = 5  # kept of an exposure, so that a status stays small
 
-
-@dataclass(frozen=True)
-class ExposureStatus:
-    """One exposure, in brief."""
-
-    exposure: str
-    source: str
-    stages: tuple[str, ...]  # those that can be read
-    ccds: int
-    stars: int
-    psf_stars: int
-    models: int
-    flagged_models: int
-    rejections: dict[str, int]
-    failures: tuple[str, ...]
-    notes: tuple[str, ...]
-    stamps: str | None  # the key of its Zarr group in the store
-    planned: tuple[str, ...] = ()  # the stages that the run did, or in a dry run would do
-    reason: str = ""  # why
-
-    @classmethod
-    def of(cls, record: Record, planned: tuple[str, ...] = (), reason: str = "") -> Self:
-        models = [ccd.psf for ccd in record.ccds if ccd.psf]
-        return cls(
-            exposure=record.exposure,
-            source=record.source,
-            stages=tuple(record.stages),
-            ccds=len(record.ccds),
-            stars=record.n_stars,
-            psf_stars=sum(ccd.n_psf_stars for ccd in record.ccds),
-            models=len(models),
-            flagged_models=sum(bool(model["flags"]) for model in models),
-            rejections=dict(_add_up(ccd.rejections for ccd in record.ccds)),
-            failures=tuple(_describe(failure, record) for failure in record.failures),
-            notes=_notes(record),
-            stamps=record.key(STAMPS) if record.stages else None,
-            planned=planned,
-            reason=reason,
-        )
-
-    def outline(self) -> str:
-        return _outline([self])
-
-
-@dataclass(frozen=True)
 class Status:
-    """A store's exposures, or a run's."""
+    """A store's exposures, or a run's. Where they are many, they wait in a temporary file."""
 
-    store: str
-    exposures: list[ExposureStatus]
+    def __init__(self, store: str, visits: Iterable[VisitStatus] = ()) -> None:
+        self.store = store
+        self._database = sqlite3.connect("", check_same_thread=False)
+        weakref.finalize(self, self._database.close)
+        self._database.execute("CREATE TABLE visits (name PRIMARY KEY, failed, status)")
+        for visit in visits:
+            self._put(visit)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.store, list(self._visits()))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Status) and (self.store, self.exposures) == (other.store, other.exposures)
+
+    def __repr__(self) -> str:
+        return f"<Status of {self._headline()}>"
+
+    def _put(self, visit: VisitStatus) -> None:
+        row = (visit.visit, visit.tally.counts["failed"], pickle.dumps(visit))
+        self._database.execute("INSERT OR REPLACE INTO visits VALUES (?, ?, ?)", row)
+
+    def _visits(self, condition: str = "TRUE", *values: str) -> Iterator[VisitStatus]:
+        rows = self._database.execute(f"SELECT status FROM visits WHERE {condition} ORDER BY name", values)
+        return (pickle.loads(status) for (status,) in rows)
+
+    @functools.cached_property
+    def _tally(self) -> Tally:
+        total = Tally()
+        for visit in self._visits():
+            total.add(visit.tally)
+        return total
+
+    @functools.cached_property
+    def exposures(self) -> list[ExposureStatus]:
+        """In order of name."""
+        return _by_name(each for visit in self._visits() for each in visit.exposures)
+
+    @property
+    def visits(self) -> dict[str, list[ExposureStatus]]:
+        """The exposures of each visit."""
+        return {visit.visit: visit.exposures for visit in self._visits()}
 
     @property
     def failed(self) -> list[ExposureStatus]:
         """The exposures whose last attempt failed, in whole or in part."""
-        return [exposure for exposure in self.exposures if exposure.failures]
+        return _by_name(each for visit in self._visits("failed") for each in visit.exposures if each.failures)
 
     @property
     def rejections(self) -> dict[str, int]:
         """How many candidates were rejected for each reason, the commonest first."""
-        return dict(_add_up(exposure.rejections for exposure in self.exposures).most_common())
+        return dict(self._tally.rejections.most_common())
 
     def as_json(self) -> dict[str, Any]:
+        counts = self._tally.counts
         return {
             "store": self.store,
-            "complete": len(self.exposures) - len(self.failed),
-            "failed": len(self.failed),
-            **_totals(self.exposures),
+            "complete": counts["all"] - counts["failed"],
+            "failed": counts["failed"],
+            **{name: counts[name] for name in COUNTS},
             "rejections": self.rejections,
+            "visits": [
+                {
+                    "visit": visit.visit,
+                    "exposures": [each.exposure for each in visit.exposures],
+                    **{name: visit.tally.counts[name] for name in ("failed", *COUNTS)},
+                }
+                for visit in self._visits()
+            ],
             "exposures": [
                 {
                     key: value
-                    for key, value in dataclasses.asdict(exposure).items()
+                    for key, value in dataclasses.asdict(each).items()
                     if key not in ("planned", "reason")
                 }
-                for exposure in self.exposures
+                for each in self.exposures
             ],
         }
 
     def plan(self) -> str:
         """What a dry run found to do, and why."""
-        lines = [
-            f"{each.exposure}: {', '.join(each.planned) or 'skip'} ({each.reason})" for each in self.exposures
-        ]
-        stale = sum(bool(exposure.planned) for exposure in self.exposures)
-        lines.append(f"{_count(stale, 'exposure')} to do, {len(self.exposures) - stale:,} up to date")
-        return "\n".join(map(printable, lines))
+        return "\n".join(plan_lines(self))
+
+    def _headline(self) -> str:
+        tally = self._tally
+        states = +tally.states | ({"failed": tally.counts["failed"]} if tally.counts["failed"] else {})
+        text = ", ".join(f"{number:,} {state}" for state, number in states.items())
+        return f"{self.store}: {count(tally.counts['all'], 'exposure')}" + (f" ({text})" if text else "")
 
     def __str__(self) -> str:
-        good = [exposure for exposure in self.exposures if not exposure.failures]
-        states = Counter(_state(exposure) for exposure in good) + Counter(failed=len(self.failed))
-        tally = ", ".join(f"{count:,} {state}" for state, count in states.items())
-        lines = [
-            f"{self.store}: {_count(len(self.exposures), 'exposure')}" + (f" ({tally})" if tally else "")
-        ]
-        if any(exposure.stages for exposure in self.exposures):
-            lines.append(_outline(self.exposures))
+        tally, lines, grouped = self._tally, [self._headline()], Listing()
+        if tally.counts["readable"]:
+            lines.append(tally.outline())
         if rejections := self.rejections:
             lines.append("Rejected candidates: " + ", ".join(f"{n:,} {why}" for why, n in rejections.items()))
-        lines += _listing(
-            "Notes", [f"{each.exposure}: {note}" for each in self.exposures for note in each.notes]
+        n_lone = 0
+        for visit in self._visits():
+            if visit.is_lone:
+                n_lone += 1
+            else:
+                grouped.add(
+                    [f"{visit.visit}: {count(visit.tally.counts['all'], 'file')}, {visit.tally.outline()}"]
+                )
+        title = f"{count(grouped.count + n_lone, 'visit')}" + (
+            f" ({n_lone:,} named after a lone file)" if n_lone else ""
         )
-        lines += _listing(
-            "Failed", [f"{each.exposure}: {why}" for each in self.failed for why in each.failures]
+        lines += (
+            _listing(title, grouped) + _listing("Notes", tally.notes) + _listing("Failed", tally.failures)
         )
         return "\n".join(map(printable, lines))
+
+
+class StatusBook:
+    """A status while a run fills it."""
+
+    def __init__(self, store: Store) -> None:
+        self.status = Status(str(store))
+        self.put = self.status._put
+
+    def find(self, visit: str) -> VisitStatus | None:
+        return next(self.status._visits("name = ?", visit), None)
+
+
+def plan_lines(status: Status) -> Iterator[str]:
+    n_visits = 0
+    for visit in status._visits():
+        n_visits += 1
+        if not visit.is_lone:
+            yield printable(f"visit {visit.visit}: {count(visit.tally.counts['all'], 'file')}")
+        for each in visit.exposures:
+            line = f"{each.exposure}: {', '.join(each.planned) or 'skip'} ({each.reason})"
+            notes = [note for note in each.notes if not each.stages]  # on its grouping, which is news
+            yield printable(("" if visit.is_lone else "  ") + "; ".join([line, *notes]))
+    counts = status._tally.counts
+    stale, fresh = counts["planned"], counts["all"] - counts["planned"]
+    among = "" if n_visits == counts["all"] else f", in {count(n_visits, 'visit')}"
+    yield f"{count(stale, 'exposure')} to do, {fresh:,} up to date{among}"
 
 
 def read_status(url: str | os.PathLike[str]) -> Status:
     store = Store.open(url)
 
-    def read(exposure: str) -> ExposureStatus:
+    def read(visit: str) -> VisitStatus | None:
         try:
-            return ExposureStatus.of(store.record(exposure))
+            record = store.current_visit(visit)
         except DamagedRecord as error:
-            return ExposureStatus.of(Record(exposure, "", failures=[Failure("stamps", str(error))]))
+            return VisitStatus.of_damaged(visit, str(error))
+        return VisitStatus.of(visit, list(map(ExposureStatus.of, record.exposures))) if record else None
 
-    return Status(str(store), list(store.map(read, store.exposures())))
-
-
-def _state(exposure: ExposureStatus) -> str:
-    if not exposure.stages:
-        return "to do"
-    state = "complete" if len(exposure.stages) == len(STAGES) else f"up to {exposure.stages[-1]}"
-    return f"already {state}" if exposure.reason and not exposure.planned else state
+    return Status(str(store), filter(None, store.map(read, store.visit_names())))
 
 
-def _describe(failure: Failure, record: Record) -> str:
-    if failure.ccd is not None:
-        return f"CCD {failure.ccd}, in {failure.stage}: {failure.cause}"
-    return failure.cause + (" (the earlier result is kept)" if record.stages else "")
+def _by_name(exposures: Iterable[ExposureStatus]) -> list[ExposureStatus]:
+    return sorted(exposures, key=lambda each: each.exposure)
 
 
-def _notes(record: Record) -> tuple[str, ...]:
-    """Each note once, with the CCDs that it is about."""
-    ccds: dict[str, list[int]] = {}
-    for ccd in record.ccds:
-        for note in ccd.notes + ccd.psf_notes:
-            ccds.setdefault(note, []).append(ccd.hdu)
-    notes = [
-        note if len(hdus) == len(record.ccds) else f"CCD {', '.join(map(str, hdus))}: {note}"
-        for note, hdus in ccds.items()
-    ]
-    more = [f"{len(notes) - _MAX_NOTES} more notes are in its record"] if len(notes) > _MAX_NOTES else []
-    return (*notes[:_MAX_NOTES], *more)
-
-
-def _add_up(tallies: Iterable[dict[str, int]]) -> Counter[str]:
-    return sum(map(Counter, tallies), Counter[str]())
-
-
-def _totals(exposures: list[ExposureStatus]) -> dict[str, int]:
-    counts = ("ccds", "stars", "psf_stars", "models", "flagged_models")
-    return {name: sum(getattr(exposure, name) for exposure in exposures) for name in counts}
-
-
-def _outline(exposures: list[ExposureStatus]) -> str:
-    ccds, stars, psf_stars, models, flagged = _totals(exposures).values()
-    text = f"{_count(ccds, 'CCD')}, {_count(stars, 'star')}, {_count(psf_stars, 'PSF star')}"
-    if any("psf" in exposure.stages for exposure in exposures):
-        text += f", {_count(models, 'PSF model')}" + (f" ({flagged:,} flagged)" if flagged else "")
-    return text
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
-def _listing(title: str, lines: list[str]) -> list[str]:
-    more = [f"and {len(lines) - _MAX_LISTED:,} more: see status --json"] if len(lines) > _MAX_LISTED else []
-    return [f"{title}:", *(f"  {line}" for line in lines[:_MAX_LISTED] + more)] if lines else []
+def _listing(title: str, listing: Listing) -> list[str]:
+    rest = listing.count - len(listing.lines)
+    more = [f"and {rest:,} more: see status --json"] if rest else []
+    return [f"{title}:", *(f"  {line}" for line in listing.lines + more)] if listing.count else []

@@ -1,6 +1,6 @@
 """Parquet tables, as columns of numpy arrays, with one row group for each CCD."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ Columns = dict[str, NDArray[Any]]
 
 
 def write_table(objects: Objects, key: str, ccds: Iterable[Columns]) -> None:
-    """Write at least one CCD's columns. Text is held in arrays of objects."""
+    """Write at least one CCD's columns. Text and bytes are held in arrays of objects."""
     tables = [pa.Table.from_arrays([_to_arrow(column) for column in ccd.values()], list(ccd)) for ccd in ccds]
     text = [column.name for column in tables[0].schema if column.type == pa.string()]
     with (
@@ -31,8 +31,9 @@ def write_table(objects: Objects, key: str, ccds: Iterable[Columns]) -> None:
 def _to_arrow(column: NDArray[Any]) -> pa.Array:
     """Does what `pa.array` does, without making every worker import pandas."""
     if column.dtype == object:
-        encoded = [text.encode() for text in column]
-        kind, buffers = pa.string(), [np.cumsum([0, *map(len, encoded)], dtype=np.int32), b"".join(encoded)]
+        kind = pa.binary() if len(column) and isinstance(column[0], bytes) else pa.string()
+        encoded = list(column) if kind == pa.binary() else [text.encode() for text in column]
+        buffers = [np.cumsum([0, *map(len, encoded)], dtype=np.int32), b"".join(encoded)]
     elif column.dtype == bool:
         kind, buffers = pa.bool_(), [np.packbits(column, bitorder="little")]
     else:
@@ -41,17 +42,19 @@ def _to_arrow(column: NDArray[Any]) -> pa.Array:
 
 
 def read_arrow(
-    objects: Objects, key: str, ccd: int | None = None, columns: list[str] | None = None
+    objects: Objects, key: str, columns: list[str] | None = None, where: Mapping[str, Any] | None = None
 ) -> pa.Table:
+    """Read the row groups in which the columns of `where` have its values, or all of them."""
     try:
         with objects.open(key) as file:
             table = pq.ParquetFile(file, page_checksum_verification=True)
-            groups = range(table.num_row_groups)
-            place = table.schema_arrow.names.index("ccd")  # `schema` would make a reference cycle
-            wanted = [
-                i for i in groups if ccd in (None, table.metadata.row_group(i).column(place).statistics.min)
-            ]
-            return table.read_row_groups(wanted, columns, use_threads=False)
+            groups = list(range(table.num_row_groups))
+            for name, value in (where or {}).items():
+                place = table.schema_arrow.names.index(name)  # `schema` would make a reference cycle
+                groups = [
+                    i for i in groups if table.metadata.row_group(i).column(place).statistics.min == value
+                ]
+            return table.read_row_groups(groups, columns, use_threads=False)
     except (OSError, pa.ArrowInvalid) as error:
         raise StoreError(
             f"{objects}/{key}: is damaged, or was replaced after it was opened: {error}"
@@ -59,6 +62,12 @@ def read_arrow(
 
 
 def read_table(objects: Objects, record: Record, name: str, ccd: int | None = None) -> Columns:
-    """Read SOURCES, CENTROIDS or SHAPES, for an exposure or for one of its CCDs."""
-    table = read_arrow(objects, record.key(name), ccd)
+    """Read SOURCES, WCS, CENTROIDS or SHAPES, for an exposure or for one of its CCDs."""
+    where: dict[str, Any] = {"exposure": record.exposure} if record.shares_objects else {}
+    return to_columns(
+        read_arrow(objects, record.key(name), where=where | ({} if ccd is None else {"ccd": ccd}))
+    )
+
+
+def to_columns(table: pa.Table) -> Columns:
     return {column: np.array(table[column].to_numpy()) for column in table.column_names}

@@ -15,7 +15,7 @@ from fpfpipe.demo.simulated import write_exposure
 from fpfpipe.stages.psf.settings import INTERPOLATORS
 from fpfpipe.stages.simulate.ccd import Scene
 from fpfpipe.stages.simulate.field import PsfField
-from fpfpipe.store.root import FORMAT_VERSION
+from fpfpipe.store.records import FORMAT_VERSION
 
 PLACES = ([40.2, 310.7], [350.5, 90.1])
 SIZE = 15

@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import fpfpipe
-from fpfpipe.store.root import FORMAT_VERSION
+from fpfpipe.store.records import FORMAT_VERSION
 from fpfpipe.store.status import read_status
 from tests.fields import centroids, cli
 from tests.stores.make import read_everything

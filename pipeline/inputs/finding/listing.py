@@ -1,9 +1,11 @@
 """From files, folders, globs, URLs and @lists to exposures, each with its side files. No image is opened."""
 
 import contextlib
+import functools
 import glob
 import itertools
 import os
+import threading
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
@@ -14,9 +16,11 @@ from fpfpipe.inputs.finding.folders import FITS_SUFFIX, Folders, forget_links, i
 from fpfpipe.inputs.finding.lists import expand_lists
 from fpfpipe.inputs.settings import InputSettings
 
-__all__ = ["ExposureFiles", "find_exposures", "stem_of", "stream_exposures"]
+__all__ = ["ExposureFiles", "find_exposures", "stem_of", "stream_exposures", "with_sides"]
 
 BLOCK = 20_000  # files that are in memory at a time
+
+_folders_lock = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -63,6 +67,18 @@ def stream_exposures(inputs: Iterable[str], settings: InputSettings) -> Iterator
             named = _next_block(files, folders)
     if not found_any:
         raise UsageError(f"{redact(first)}: by its name a mask, weight or other side file; name its image")
+
+
+def with_sides(image: str, settings: InputSettings, occasion: object) -> ExposureFiles:
+    """An image with the files that are beside it. Each folder is listed once for each `occasion`."""
+    with _folders_lock:
+        found = _with_sides({image: True}, _folders(settings, occasion), settings.planes)
+    return found[0] if found else ExposureFiles(image)
+
+
+@functools.lru_cache(maxsize=1)
+def _folders(settings: InputSettings, occasion: object) -> Folders:
+    return Folders(side_rules(settings))
 
 
 def _next_block(files: Iterator[tuple[str, bool]], folders: Folders) -> dict[str, bool]:

@@ -12,7 +12,7 @@ from fpfpipe.errors import UsageError
 from fpfpipe.export import ldac
 from fpfpipe.export.formats import FORMATS
 from fpfpipe.export.write import export
-from fpfpipe.store.records import CENTROIDS, Failure
+from fpfpipe.store.records import CENTROIDS, Failure, VisitRecord
 from fpfpipe.store.root import Store, record_key
 
 
@@ -87,7 +87,7 @@ def test_a_ccd_that_failed_keeps_its_place(mosaic, tmp_path, format, suffix):
     record = store.record(mosaic.name)
     del record.ccds[1]  # the one without stars, so that no rows move
     record.failures.append(Failure("stamps", "its tiles are damaged", 2))
-    store.objects.write(record_key(mosaic.name), record.encode())
+    store.objects.write(record_key(mosaic.name), VisitRecord.of(record).encode())
     assert export(str(store), format, str(tmp_path)) == 0
     with fits.open(next(tmp_path.glob(f"*{suffix}"))) as hdus:
         assert list(dict.fromkeys(hdu.header["CCD"] for hdu in hdus[1:])) == [1, 2, 3]

@@ -10,7 +10,7 @@ from astropy.io import fits
 
 import fpfpipe
 from fpfpipe.errors import FpfpipeError
-from fpfpipe.graph import tasks
+from fpfpipe.graph import drafts, tasks
 from fpfpipe.store.objects import Objects
 from fpfpipe.store.status import read_status
 from tests.fields import assert_same_results, centroids, leftovers
@@ -54,7 +54,9 @@ def test_one_bad_ccd_does_not_cost_the_others(
         return any(getattr(each, "hdu", each if isinstance(each, int) else None) == 2 for each in arguments)
 
     with monkeypatch.context() as patch:
-        fail_when(patch, tasks, step, is_second, ZeroDivisionError("by design"))
+        fail_when(
+            patch, drafts if step == "psf_part" else tasks, step, is_second, ZeroDivisionError("by design")
+        )
         (failed,) = fpfpipe.run(small_field.images, tmp_path / "store", thread_client).failed
     assert failed.failures == (f"CCD 2, in {stage}: ZeroDivisionError: by design",)
     assert set(centroids(tmp_path / "store").query("exposure == 'mosaic'").ccd) == ccds
@@ -78,7 +80,7 @@ def test_a_broken_wcs_costs_only_ra_and_dec(small_field, tmp_path, thread_client
     pd.testing.assert_frame_equal(table.drop(columns=sky), clean.drop(columns=sky).reset_index(drop=True))
 
 
-@pytest.mark.parametrize("name", [".npy", "image/c.0.0.0", "shapes.parquet"])
+@pytest.mark.parametrize("name", [".part", "image/c.0.0.0", "shapes.parquet"])
 def test_a_store_that_fails_a_worker_fails_that_exposure(
     small_field, tmp_path, thread_client, monkeypatch, name
 ):
@@ -94,7 +96,7 @@ def test_a_store_that_fails_a_worker_fails_that_exposure(
     assert_same_results(tmp_path / "store", small_field.store)
 
 
-@pytest.mark.parametrize("step", ["copy", "write"])
+@pytest.mark.parametrize("step", ["copy", "move"])
 def test_a_commit_that_is_cut_short_leaves_the_old_result(field_copy, small_field, monkeypatch, step):
     before = centroids(field_copy.store)
     with monkeypatch.context() as patch:

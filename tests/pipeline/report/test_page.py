@@ -13,7 +13,7 @@ from fpfpipe.report import contents
 from fpfpipe.report.page import report
 from fpfpipe.stages.simulate.ccd import Scene
 from fpfpipe.stages.simulate.field import PsfField
-from fpfpipe.store.records import SHAPES, Failure, Record
+from fpfpipe.store.records import SHAPES, Failure, Record, VisitRecord
 from fpfpipe.store.root import Store, record_key
 from tests.fields import scene
 
@@ -36,7 +36,7 @@ def field(small_field, tmp_path_factory):
         dataclasses.replace(good, exposure=MARKUP, source=f"/data/{MARKUP}\udcff.fits", ccds=blurred),
         Record("unreadable", "", failures=[Failure("stamps", "</script><script>alert(2)</script>\x1b")]),
     ]:
-        store.objects.write(record_key(record.exposure), record.encode())
+        store.objects.write(record_key(record.exposure), VisitRecord.of(record).encode())
     store.objects.write(record_key("damaged"), b"{")
     report(str(store), str(folder / "page.html"))
     return folder / "page.html"
@@ -178,7 +178,7 @@ def test_the_page_of_a_huge_store_is_bounded(small_field, tmp_path):
     (tmp_path / "store" / "records").mkdir()
     for index in range(contents.MAX_ROWS + 500):
         record = Record(f"{index}{'&' * 190}", "<" * 2000, failures=[Failure("stamps", '"' * 5000)])
-        (tmp_path / "store" / record_key(record.exposure)).write_bytes(record.encode())
+        (tmp_path / "store" / record_key(record.exposure)).write_bytes(VisitRecord.of(record).encode())
     report(str(store), str(tmp_path / "page.html"))
     assert (tmp_path / "page.html").stat().st_size < 10e6  # half the limit is left for the pictures
     assert f"of {contents.MAX_ROWS + 500:,}" in (tmp_path / "page.html").read_text()

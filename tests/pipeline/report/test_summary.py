@@ -3,7 +3,7 @@ import dataclasses
 import numpy as np
 
 from fpfpipe.report.summary import Summary, compare
-from fpfpipe.store.status import ExposureStatus
+from fpfpipe.store.tally import ExposureStatus
 from tests.pipeline.report import made_up
 
 

@@ -20,7 +20,7 @@ def test_a_folder_that_holds_something_else_is_left_alone(small_field, tmp_path)
 
 def test_the_store_records_its_versions_and_whole_config(small_field):
     manifest = json.loads((small_field.store / "fpfpipe.json").read_text())
-    assert (manifest["format_version"], manifest["package_version"]) == (1, fpfpipe.__version__)
+    assert (manifest["format_version"], manifest["package_version"]) == (2, fpfpipe.__version__)
     assert manifest["config"]["centroid"]["method"] == "pooled"
     assert manifest["config"]["extract"]["stamp_size"] is None
 
@@ -28,9 +28,9 @@ def test_the_store_records_its_versions_and_whole_config(small_field):
 @pytest.mark.parametrize("use", [read_status, fpfpipe.open_stamps, lambda store: fpfpipe.run(None, store)])
 def test_a_later_format_is_refused(small_field, tmp_path, use):
     store = shutil.copytree(small_field.store, tmp_path / "store")
-    (store / "fpfpipe.json").write_text('{"format_version": 2}')
+    (store / "fpfpipe.json").write_text('{"format_version": 3}')
     before = snapshot(store)
-    with pytest.raises(StoreError, match=r"has format version 2.*upgrade fpfpipe"):
+    with pytest.raises(StoreError, match=r"has format version 3.*upgrade fpfpipe"):
         use(store)
     assert snapshot(store) == before
 

@@ -1,0 +1,105 @@
+"""Telling which visit each input file belongs to. A header is read only if its file has changed."""
+
+import itertools
+import json
+import pickle
+from collections.abc import Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import NamedTuple
+
+from fpfpipe.config import GROUPING_REVISION, Config
+from fpfpipe.errors import NoImage
+from fpfpipe.graph.fingerprints import MISSING, fingerprint_files
+from fpfpipe.graph.ledger import Named
+from fpfpipe.graph.names import digest, plain_name
+from fpfpipe.graph.work import Group, Member, Work
+from fpfpipe.inputs.files.urls import identity, is_url
+from fpfpipe.inputs.finding.listing import ExposureFiles
+from fpfpipe.store.index import Entry
+
+_CONCURRENT_FILES = 16  # remote ones, whose requests wait on the network
+
+
+class Sighting(NamedTuple):
+    name: str  # of its visit
+    identity: str | None  # as in `Group`
+    member: Member
+
+
+class Survey(NamedTuple):
+    groups: list[Group]
+    # Files with no image, each with the visit that lists it as failed.
+    skipped: list[tuple[Entry, str | None]]
+    headers_read: int
+
+
+class HeadersNeeded(Exception):
+    """More files are new or have changed than the survey was allowed to open."""
+
+
+def survey(work: Work, inputs: Sequence[Named], most_headers: int | None = None) -> Survey:
+    sections = work.config.sections()
+    settings = json.dumps([GROUPING_REVISION, sections["input"], sections["visit"]])
+    with ThreadPoolExecutor(_CONCURRENT_FILES) as pool:
+        each = pool.map if any(is_url(named.image) for named in inputs) else map
+        members = list(each(partial(_fingerprinted, settings), inputs))
+        changed = sum(not _is_unchanged(*pair) for pair in zip(inputs, members, strict=True))
+        if most_headers is not None and changed > most_headers:
+            raise HeadersNeeded
+        found = list(each(partial(_sight, work.config), inputs, members))
+    skipped = [
+        (Entry(member.exposure, "", "", identity(member.files.image), member.seen, "", 0), member.stored_in)
+        for member, sighting in zip(members, found, strict=True)
+        if sighting is None
+    ]
+    return Survey(gather(filter(None, found)), skipped, changed)
+
+
+def gather(sightings: Iterable[Sighting]) -> list[Group]:
+    """Pack the runs of files that have the same visit."""
+    groups = []
+    for (name, visit_identity), run in itertools.groupby(sightings, lambda sighting: sighting[:2]):
+        members = [sighting.member for sighting in run]
+        stored_in = frozenset(member.stored_in for member in members if member.stored_in)
+        n_ccds = sum(len(member.detectors or "1") for member in members)
+        packed = pickle.dumps(members)
+        groups.append(
+            Group(name, visit_identity, members[0].exposure, stored_in, len(members), n_ccds, packed)
+        )
+    return groups
+
+
+def alone(member: Member) -> Sighting:
+    return Sighting(member.exposure, "", member)
+
+
+def _fingerprinted(settings: str, named: Named) -> Member:
+    files = ExposureFiles(named.image, named.sides, named.head, named.outright)
+    inputs = fingerprint_files(files)
+    # A visit may be told by a pattern in the file's name, so that counts too.
+    seen = "" if inputs["image"] == MISSING else digest(f"{inputs['image']}{settings}{files.stem}")
+    return Member(named.exposure, files, inputs, seen, named.visit or None, None)
+
+
+def _is_unchanged(named: Named, member: Member) -> bool:
+    return bool(named.seen) and named.seen == member.seen and bool(named.visit or not named.outright)
+
+
+def _sight(config: Config, named: Named, member: Member) -> Sighting | None:
+    """None for a file that is to be passed over."""
+    if _is_unchanged(named, member):
+        return Sighting(named.visit, None, member) if named.visit else None
+    from fpfpipe.inputs.cameras.visits import identify
+
+    try:
+        found = identify(member.files, config.input, config.visit)
+    except Exception as error:  # reading its pixels will meet the same trouble, and report it
+        if isinstance(error, NoImage) and not named.outright and not named.content:
+            return None
+        member = member._replace(seen="")
+        return Sighting(member.stored_in, None, member) if member.stored_in else alone(member)
+    member = member._replace(detectors=found.detectors, note=found.note)
+    if found.visit is None:
+        return alone(member)
+    return Sighting(plain_name(found.visit), json.dumps([found.visit, found.guard]), member)
