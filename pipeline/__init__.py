@@ -9,7 +9,9 @@ from typing import TYPE_CHECKING, Any
 from fpfpipe.errors import FpfpipeError
 
 if TYPE_CHECKING:
+    from fpfpipe.api.lazy import map_centroids
     from fpfpipe.api.readers import open_centroids, open_psf, open_stamps
+    from fpfpipe.api.stamps import fit_psf
     from fpfpipe.graph.runner import run
     from fpfpipe.stages.centroid.measure import centroid
     from fpfpipe.stages.data.centroids import CentroidFlag
@@ -20,6 +22,8 @@ __all__ = [
     "CentroidFlag",
     "FpfpipeError",
     "centroid",
+    "fit_psf",
+    "map_centroids",
     "open_centroids",
     "open_psf",
     "open_stamps",
@@ -31,6 +35,8 @@ __all__ = [
 _HOMES = {
     "CentroidFlag": "stages.data.centroids",
     "centroid": "stages.centroid.measure",
+    "fit_psf": "api.stamps",
+    "map_centroids": "api.lazy",
     "open_centroids": "api.readers",
     "open_psf": "api.readers",
     "open_stamps": "api.readers",
