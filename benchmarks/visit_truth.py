@@ -75,7 +75,9 @@ class Visit:
 
     def wcs(self, ccd: int) -> galsim.GSFitsWCS:
         """From 0-based pixels to the sky."""
-        return galsim.TanWCS(self._affine(ccd), POINTING)
+        # TanWCS would mirror the u of a world origin, so the pointing's pixel is given in its place.
+        affine = self._affine(ccd)
+        return galsim.TanWCS(affine.local().withOrigin(galsim.PositionD(*affine.toImage(0, 0))), POINTING)
 
     def psf(self, ccd: int, x: float, y: float, color: float) -> galsim.GSObject:
         """The PSF of a faint source in the CCD's pixels, centred on its first moment, without the pixel."""
