@@ -25,7 +25,8 @@ def mask_neighbours_and_rays(cutouts: Cutouts, template: Template, psf_star: Boo
     # Scratch: the flags of the margin, which stay as they are, stop a mask from spreading into it.
     flags = np.where(inside, 0, NEIGHBOUR).astype(np.uint8)
     planes, queue = np.zeros((5, len(flags)), np.float32), np.empty(len(flags), np.int64)
-    scales = np.column_stack([stars.flux.clip(0), np.ones(len(stars))]) / stars.sigma[:, None]
+    flux = stars.flux.clip(0)
+    scales = np.column_stack([flux, np.ones(len(stars)), flux * template.widening]) / stars.sigma[:, None]
     _mask_all(
         cutouts.image,
         cutouts.mask,
@@ -72,10 +73,10 @@ def _mask_all(
             _copy(masks[k, j], flags[start:])
         for plane in range(len(shapes)):  # the model and the allowance
             _correlate(shapes[plane], width, shifts[0, k], shifts[1, k], work, planes[plane])
-        flux, scale = scales[k, 0], scales[k, 1]
+        flux, scale, allowed = scales[k, 0], scales[k, 1], scales[k, 2]
         for i in range(len(flags)):
             model[i] *= flux
-            allowance[i] = flux * abs(allowance[i])
+            allowance[i] = allowed * abs(allowance[i])
         for i in range(len(flags)):
             excess[i] = scale * excess[i] - model[i] if flags[i] & ~SATURATED == 0 else np.float32(0)
 

@@ -9,8 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from fpfpipe.stages.extract.cutouts import Cutouts
+from fpfpipe.stages.extract.measure import Candidates
 from fpfpipe.stages.numerics.arrays import Bools, Doubles, Floats, Singles, stamp_radii
 from fpfpipe.stages.numerics.gaussian import FWHM_PER_SIGMA
+from fpfpipe.stages.numerics.polynomial import polynomial_terms
 from fpfpipe.stages.numerics.robust import MEDIAN_ERROR, median, scatter
 
 MAX_STARS = 64  # the brightest
@@ -20,6 +22,11 @@ SHARE, SCATTERS = 0.2, 4.0
 ROUND_SHARE = 3.0  # of a round profile, which knows nothing of coma
 SIGNIFICANCE = 3.0  # of the stack's departure from a round profile
 ONE_SIGMA_BELOW = 0.1587  # the share of a Gaussian
+# Where the stars' log size and shear are further than this from the typical, as in a corner of fast optics,
+# their wings outgrow any multiple of the scatter: aberrations add light as their square.
+USUAL_DEPARTURE = 0.06
+MOST_WIDENING = 10.0
+STARS_FOR_TREND = 20  # over the CCD, a quadratic
 
 
 class Template(NamedTuple):
@@ -29,6 +36,7 @@ class Template(NamedTuple):
     allowance: Singles  # for the smoothed excess over the profile
     smoothing: Singles  # the taps of that smoothing, along each axis
     noise: float  # what it leaves of a pixel's noise
+    widening: Doubles  # of the allowance, for each star: 1, or more where the PSF is far from the typical
 
 
 def build_template(cutouts: Cutouts, psf_star: Bools, fwhm: float) -> Template:
@@ -69,7 +77,21 @@ def build_template(cutouts: Cutouts, psf_star: Bools, fwhm: float) -> Template:
     ordered = np.sort((smoothed[:, rim] - own[rim]) * brightness, axis=None)
     low, middle = ordered[int(ONE_SIGMA_BELOW * ordered.size)], ordered[ordered.size // 2]
     left = max(float(np.sum(smoothing**2)), float(middle - low))
-    return Template(profile.astype(np.float32), allowance.astype(np.float32), smoothing, left)
+    widening = _widening(stars, psf_star)
+    return Template(profile.astype(np.float32), allowance.astype(np.float32), smoothing, left, widening)
+
+
+def _widening(stars: Candidates, psf_star: Bools) -> Doubles:
+    """From the size and shape of the stars round each, so that no blend widens its own allowance."""
+    if np.count_nonzero(psf_star) < STARS_FOR_TREND:
+        return np.ones(len(stars))
+    u, v = (2 * (each - each.min()) / max(np.ptp(each), 1) - 1 for each in (stars.x, stars.y))
+    terms = polynomial_terms(u, v, 2).T
+    root = 1 / np.hypot(stars.size_error, USUAL_DEPARTURE / 4)[psf_star, None]
+    values = np.column_stack([np.log(stars.fwhm), stars.e1 / 2, stars.e2 / 2])[psf_star]
+    trend = terms @ np.linalg.lstsq(root * terms[psf_star], root * values)[0]
+    departure = np.linalg.norm(trend - median(trend[psf_star], axis=0), axis=1)
+    return np.clip((departure / USUAL_DEPARTURE) ** 2, 1, MOST_WIDENING)
 
 
 def _round_profile(stack: Floats, fwhm: float) -> Floats:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from fpfpipe.stages.data.ccd import PixelFlag
-from tests.stages.extract.exposures import SIGMA, Exposure, comatic, extract, row_at
+from tests.stages.extract.exposures import SIGMA, Exposure, comatic, extract, moffat, row_at
 
 
 def stamp_at(result, x, y):
@@ -47,6 +47,18 @@ def test_a_stars_own_coma_and_spikes_are_not_masked(shape):
     assert stamps.stars.psf_star.sum() >= 0.9 * len(exposure.truth)
     # Noise alone starts a small mask in one stamp of thirty or so.
     assert np.mean(stamps.mask != 0) < 0.002
+
+
+def test_the_tails_of_the_few_stars_in_a_corner_of_fast_optics_are_not_masked():
+    def psf(x, y):
+        tail = 0.4 * ((x + y) / 1280) ** 2  # its share of the light
+        return moffat(2.2) * (1 - tail) + moffat(3.5).shift(2.5, 2.5) * tail
+
+    exposure = Exposure((640, 640), psf).grid(snr=(300, 3000))
+    stamps = extract(exposure.ccd()).stamps
+    corner = stamps.stars.x + stamps.stars.y > 1000
+    assert corner.sum() >= 10 and stamps.stars.psf_star[corner].all()
+    assert not stamps.mask[corner, 10:23, 10:23].any()
 
 
 def test_pixels_beyond_the_edge_are_marked_and_zero():
