@@ -8,12 +8,15 @@ WORKDIR /src
 COPY pyproject.toml README.md LICENSE ./
 COPY pipeline pipeline
 COPY stages stages
-RUN python -m venv /opt/fpfpipe && /opt/fpfpipe/bin/pip install --no-cache-dir ".[s3,report]"
+RUN python -m venv /opt/fpfpipe && /opt/fpfpipe/bin/pip install --no-cache-dir ".[s3]"
+# For the CPU that builds the image, and in a portable form for the others.
+RUN /opt/fpfpipe/bin/fpfpipe compile /opt/fpfpipe/kernels
 
 FROM python:3.12-slim
 COPY --from=build /opt/fpfpipe /opt/fpfpipe
 ENV PATH=/opt/fpfpipe/bin:$PATH
-# The install is read-only, so compiled kernels are cached under the home folder, which any user can write.
+ENV FPFPIPE_KERNELS=/opt/fpfpipe/kernels
+# The install is read-only, so any kernel that it lacks goes under the home folder, which any user can write.
 ENV HOME=/tmp
 # With the value that Dask's nanny would set, glibc faults every array's memory in anew.
 ENV MALLOC_TRIM_THRESHOLD_=33554432

@@ -1,10 +1,8 @@
 """Run the exercises when the kernels for this machine are not there yet."""
 
 import importlib.metadata
-import itertools
 import logging
 import os
-import platform
 import subprocess
 import sys
 import tempfile
@@ -15,7 +13,7 @@ from pathlib import Path
 from fpfpipe import __version__
 from fpfpipe.errors import FpfpipeError, UsageError
 from fpfpipe.process.tuning import ONE_THREAD
-from fpfpipe.stages.jit import files
+from fpfpipe.stages.jit import cpus, files
 
 log = logging.getLogger("fpfpipe")
 
@@ -29,10 +27,12 @@ def compiling() -> Iterator[None]:
     A failure is only logged: the run compiles what it needs, and reports what is really wrong.
     """
     receipt, finish = _receipt(), None
-    folder = None if any(files.copies(receipt)) else files.writable_folder()
+    is_done = any(files.copies(receipt)) or any(files.copies(_receipt(cpus.portable_cpu())))
+    folder = None if is_done else files.writable_folder()
     with ExitStack() as stack:
         # Another run may be at it already, or the caller of this one.
         if folder and stack.enter_context(files.in_turn(receipt, patience=0)):
+            log.info("compiling the kernels on every core, once for this install and CPU")
             finish = stack.enter_context(_exercises(folder / receipt, {}))
         yield
         if finish and (trouble := finish()):
@@ -41,23 +41,33 @@ def compiling() -> Iterator[None]:
 
 
 def compile_into(place: str | None) -> Path:
-    """`fpfpipe compile`: put every kernel for this CPU in a folder, by default where a run would."""
+    """`fpfpipe compile`: put the kernels for this CPU where a run would, or in a site's folder.
+
+    A site's folder also gets those for a portable CPU, since its nodes may be unlike this one.
+    """
+    from llvmlite.binding import get_host_cpu_name
+
     folder = files.writable_folder() if place is None else Path(place).expanduser().absolute()
     if folder is None or not files.is_writable(folder):
         raise UsageError(f"{place or 'the cache of kernels'}: not a folder that can be written")
-    # With no other cache in sight, the folder gets even those kernels that this user has already.
-    with tempfile.TemporaryDirectory(prefix="fpfpipe-") as empty:
-        environment = {files.SITE_FOLDER: str(folder), "NUMBA_CACHE_DIR": empty, "TMPDIR": empty}
-        with _exercises(folder / _receipt(), environment) as finish:
-            if trouble := finish():
-                raise FpfpipeError(trouble)
+    # Once a CPU is named, portable kernels do not stand in for its own.
+    targets = {folder / _receipt(): {cpus.NAME: os.environ.get(cpus.NAME) or get_host_cpu_name()}}
+    if place is not None and (portable := cpus.portable_cpu()):
+        targets[folder / _receipt(portable)] = {cpus.NAME: portable, cpus.FEATURES: ""}
+    for receipt, cpu in targets.items():
+        log.info("compiling the kernels on every core, for the CPU %s", cpu[cpus.NAME])
+        # With no other cache in sight, the folder gets even those kernels that this user has already.
+        with tempfile.TemporaryDirectory(prefix="fpfpipe-") as empty:
+            places = {files.SITE_FOLDER: str(receipt.parent), "NUMBA_CACHE_DIR": empty, "TMPDIR": empty}
+            with _exercises(receipt, places | cpu) as finish:
+                if trouble := finish():
+                    raise FpfpipeError(trouble)
     return folder
 
 
 @contextmanager
 def _exercises(receipt: Path, environment: dict[str, str]) -> Iterator[Callable[[], str]]:
     """Start the program, and yield a function that waits for it and returns what went wrong, if anything."""
-    log.info("compiling the kernels on every core, once for this install and CPU")
     with (
         tempfile.TemporaryFile("w+", errors="replace") as output,
         subprocess.Popen(
@@ -78,24 +88,13 @@ def _exercises(receipt: Path, environment: dict[str, str]) -> Iterator[Callable[
         yield finish
 
 
-def _receipt() -> str:
+def _receipt(portable: str | None = None) -> str:
     """The name of a file which says that the exercises were done. It is found without importing numba.
 
     It only spares a run the exercises: each kernel's own name decides whether that kernel is used.
     """
     install = (__version__, int(PROGRAM.stat().st_mtime))  # some images keep only whole seconds
     compiler = (sys.implementation.cache_tag, importlib.metadata.version("numba"))
-    chosen = [os.environ.get(name) for name in ("NUMBA_CPU_NAME", "NUMBA_CPU_FEATURES")]
-    cpu = _cpu_features() if None in chosen else []
-    return f"{files.digest(install, compiler, chosen, cpu)}.done"
-
-
-def _cpu_features() -> list[str]:
-    try:
-        with open("/proc/cpuinfo") as lines:
-            first_core = itertools.takewhile(str.strip, lines)
-            return [
-                line for line in first_core if line.startswith(("model", "flags", "CPU part", "Features"))
-            ]
-    except OSError:
-        return [platform.machine()]
+    chosen = [os.environ.get(name) for name in (cpus.NAME, cpus.FEATURES)]
+    cpu = portable or (chosen, cpus.this_cpu() if None in chosen else None)
+    return f"{files.PORTABLE + '/' if portable else ''}{files.digest(install, compiler, cpu)}.done"

@@ -11,12 +11,13 @@ import pickle
 import pkgutil
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import numba
 
-from fpfpipe.stages.jit import files, fingerprint
+from fpfpipe.stages.jit import cpus, files, fingerprint
 
 # Raise this when a change in this folder alters the machine code, or how a file holds it.
 _FORMAT = 1
@@ -94,15 +95,15 @@ class _Cache:
 
     def compile_in_turn(self, compile: Callable[[Any], Any], signature: Any) -> Any:
         """Of the processes that share a folder, one compiles a kernel and the others then load it."""
-        if signature in self._dispatcher.overloads or any(files.copies(name := self._name(signature))):
+        if signature in self._dispatcher.overloads or any(self._copies(signature)):
             return compile(signature)
         # numba's lock first, or two threads could each hold what the other waits for.
-        with _private("compiler_lock"), files.in_turn(name):
+        with _private("compiler_lock"), files.in_turn(self._name(signature)):
             return compile(signature)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()
-        for path in files.copies(self._name(signature)):
+        for path in self._copies(signature):
             with contextlib.suppress(OSError, EOFError, pickle.UnpicklingError):  # torn by a power cut
                 return _private("rebuild")(context, *pickle.loads(path.read_bytes()))
         return None
@@ -114,8 +115,14 @@ class _Cache:
     def flush(self) -> None:
         """Nothing to do, since no file is ever stale under its name."""
 
-    def _name(self, signature: Any) -> str:
+    def _copies(self, signature: Any) -> Iterator[Path]:
+        yield from files.copies(self._name(signature))
+        if portable := cpus.portable_cpu():
+            yield from files.copies(f"{files.PORTABLE}/{self._name(signature, portable)}")
+
+    def _name(self, signature: Any, portable: str | None = None) -> str:
         kernel = fingerprint.of_kernel(self._dispatcher), fingerprint.of_signature(signature)
-        cpu = _private("describe_cpu")(self._dispatcher.targetctx.codegen())
+        system, *own = _private("describe_cpu")(self._dispatcher.targetctx.codegen())
+        cpu = (system, portable, "") if portable else (system, *own)  # with its name and its features
         compiler = (_FORMAT, sys.implementation.cache_tag, numba.__version__, numba.config.BOUNDSCHECK)  # type: ignore[attr-defined]
         return f"{self._dispatcher.__name__}-{files.digest(kernel, cpu, compiler)}.kernel"

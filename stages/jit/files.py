@@ -13,6 +13,9 @@ from pathlib import Path
 # The variable that names a folder to look in first, and to write to if that is allowed.
 SITE_FOLDER = "FPFPIPE_KERNELS"
 
+# Its subfolder with the kernels for `cpus.portable_cpu`, which serve a node that finds none for its own CPU.
+PORTABLE = "portable"
+
 # Seconds to wait for another process that compiles the same kernel. It may be suspended, or cut off.
 PATIENCE = 120.0
 

@@ -11,6 +11,7 @@ from pathlib import Path
 from string import Template
 
 import jsonschema
+import numpy as np
 import pytest
 import yaml
 
@@ -18,8 +19,9 @@ import fpfpipe
 import fpfpipe.stages
 from fpfpipe.clusters.settings import read_cluster_file
 from fpfpipe.errors import FpfpipeError
+from fpfpipe.stages.jit import cpus, files
 from tests.buckets import download, s3_server, upload
-from tests.fields import assert_same_results
+from tests.fields import assert_same_results, centroids
 from tests.pipeline.clusters.options import cluster_file, connect_with
 from tests.pipeline.clusters.pods import LOOPBACK, Pods, path_with_our_commands, validate
 from tests.processes import PATIENCE
@@ -30,6 +32,7 @@ DOCKERFILE = (DEPLOY / "Dockerfile").read_text()
 SECTIONS = dict(re.findall(r"^%(\w+)\n((?:(?!%).*\n)*)", (DEPLOY / "fpfpipe.def").read_text(), re.M))
 JOB, AUTOSCALER = yaml.safe_load_all((DEPLOY / "kubernetes/daskjob.yaml").read_text())
 CLUSTER = yaml.safe_load((DEPLOY / "kubernetes/daskcluster.yaml").read_text())
+PREFIX = "/opt/fpfpipe"
 [USER] = re.findall(r"^USER (\d+)", DOCKERFILE, re.M)
 
 RUNNER = JOB["spec"]["job"]["spec"]
@@ -49,7 +52,7 @@ def unprivileged():
 
 @pytest.fixture(scope="module")
 def image(tmp_path_factory):
-    """The Dockerfile's environment, around a read-only install that holds no compiled kernel."""
+    """The Dockerfile's environment, around a read-only install with the kernels that it compiles."""
     site, tmp = tmp_path_factory.mktemp("site"), tmp_path_factory.mktemp("tmp")
     for package in (fpfpipe, fpfpipe.stages):
         target = site.joinpath(*package.__name__.split("."))
@@ -57,7 +60,17 @@ def image(tmp_path_factory):
         shutil.copytree(Path(package.__file__).parent, target, ignore=ignore, dirs_exist_ok=True)
     environment = {"PATH": path_with_our_commands(), "PYTHONPATH": str(site), "TMPDIR": str(tmp)}
     for name, value in re.findall(r"^ENV (\w+)=(.*)", DOCKERFILE, re.M):
-        environment[name] = Template(re.sub("^/tmp", str(tmp), value)).substitute(environment)
+        value = re.sub("^/tmp", str(tmp), value).replace(PREFIX, str(site))
+        environment[name] = Template(value).substitute(environment)
+    # Those for this CPU that the other tests have made need not be compiled again.
+    (kernels := Path(environment[files.SITE_FOLDER])).mkdir()
+    for folder in files.folders():
+        for kernel in folder.glob("*.kernel"):
+            shutil.copy(kernel, kernels)
+    [command] = re.findall(r"^RUN (\S+ compile .*)", DOCKERFILE, re.M)
+    assert command in SECTIONS["post"]
+    words = command.replace(f"{PREFIX}/bin/", "").replace(PREFIX, str(site)).split()
+    subprocess.run(words, env=environment | {"PYTHONDONTWRITEBYTECODE": "1"}, check=True)
     subprocess.run(["chmod", "-R", "a-w", site], check=True)
     yield environment
     subprocess.run(["chmod", "-R", "u+w", site], check=True)
@@ -104,12 +117,30 @@ def test_the_daskjobs_containers_run_a_field_from_s3_to_s3(image, unprivileged, 
         download(s3, "survey", "field.fpf", tmp_path)
     assert_same_results(tmp_path, small_field.store)
     assert not any(Path(image["PYTHONPATH"]).rglob("__pycache__"))
-    assert any(Path(image["HOME"]).rglob("*.kernel")), "the kernels were not cached"
+    assert not any(Path(image["HOME"]).rglob("*.kernel")), "a pod compiled"
+
+
+@pytest.mark.skipif(not cpus.portable_cpu(), reason="this CPU cannot run the portable kernels")
+def test_a_node_unlike_the_one_that_built_the_image_compiles_nothing(
+    image, unprivileged, small_field, tmp_path
+):
+    # To such a node, the kernels for the builder's own CPU might as well not be there.
+    (foreign := tmp_path / "kernels").mkdir()
+    (foreign / files.PORTABLE).symlink_to(Path(image[files.SITE_FOLDER], files.PORTABLE))
+    foreign.chmod(0o555)
+    node = image | {files.SITE_FOLDER: foreign, "HOME": tmp_path, "TMPDIR": tmp_path}
+    command = [*unprivileged, "fpfpipe", "run", small_field.images, "-o", tmp_path / "store"]
+    done = subprocess.run(command, env=node, capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stderr
+    assert "compiling" not in done.stderr
+    assert [path.name for path in tmp_path.rglob("*.kernel") if files.PORTABLE not in path.parts] == []
+    ours, theirs = (centroids(store)[["x", "y"]] for store in (tmp_path / "store", small_field.store))
+    np.testing.assert_allclose(ours, theirs, atol=1e-4)  # pixels: sums in float32, in another order
 
 
 def test_the_images_own_commands_run(image, unprivileged):
     [command] = re.findall(r"^CMD (.*)", DOCKERFILE, re.M)
-    apptainer = SECTIONS["test"].replace("/opt/fpfpipe/bin/", "") + SECTIONS["runscript"]
+    apptainer = SECTIONS["test"].replace(f"{PREFIX}/bin/", "") + SECTIONS["runscript"]
     for words in (
         yaml.safe_load(command),
         ["sh", "-ec", SECTIONS["environment"] + apptainer, "sh", "--help"],
