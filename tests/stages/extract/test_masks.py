@@ -57,7 +57,8 @@ def test_the_tails_of_the_few_stars_in_a_corner_of_fast_optics_are_not_masked():
     exposure = Exposure((640, 640), psf).grid(snr=(300, 3000))
     stamps = extract(exposure.ccd()).stamps
     corner = stamps.stars.x + stamps.stars.y > 1000
-    assert corner.sum() >= 10 and stamps.stars.psf_star[corner].all()
+    assert corner.sum() >= 10
+    assert stamps.stars.psf_star[corner].all()
     assert not stamps.mask[corner, 10:23, 10:23].any()
 
 
