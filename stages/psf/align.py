@@ -14,7 +14,15 @@ from fpfpipe.stages.numerics.robust import median
 from fpfpipe.stages.psf.aliasing import stack_undersampled
 from fpfpipe.stages.psf.denoise import denoise_star
 from fpfpipe.stages.psf.interpolators.base import Sites
-from fpfpipe.stages.psf.match import FAINTEST, Match, Stars, Template, match_stars, step_stars
+from fpfpipe.stages.psf.match import (
+    FAINTEST,
+    USUAL_DEPARTURE,
+    Match,
+    Stars,
+    Template,
+    match_stars,
+    step_stars,
+)
 from fpfpipe.stages.psf.resample import UNDERSAMPLED, refine, render
 from fpfpipe.stages.psf.selection import candidates
 from fpfpipe.stages.psf.sky import without_common_sky
@@ -26,6 +34,7 @@ HARDLY_MASKED = 0.005
 VARIETY = 0.01  # stars differ by this much in size at least, so no brighter one says more of their mean
 # Stars that differ from their mean by this share of it, as under a colour mosaic, drive the aliases wild.
 UNLIKE = 0.12
+VARYING_ORDER = 3  # aberrations that vary linearly change the image as their square and cube
 
 
 def align_stars(stars: Stars, fitted: Bools, fwhm: float) -> Match | None:
@@ -49,7 +58,12 @@ def align_stars(stars: Stars, fitted: Bools, fwhm: float) -> Match | None:
         if _unlikeness(match) > UNLIKE:
             break
     match = match_stars(stars, template)
-    return match if np.any(match.found & fitted) else None
+    if not (found := match.found & fitted).any():
+        return None
+    match.stars.departure[:] = _departures(match, found)
+    if match.stars.departure.max() > USUAL_DEPARTURE:  # their own wings were taken for neighbours
+        match = match_stars(dataclasses.replace(match.stars, good=stars.good), template)
+    return match
 
 
 def align_to(stars: Stars, template: Template) -> Match:
@@ -87,8 +101,11 @@ def _mean_star(match: Match) -> tuple[Stars, Template]:
         shape, change = stars.shape, np.tensordot(share, match.remainders[match.found], 1)
     else:
         # A star's own size and shear would take up the aliases, so it gets those of its part of the CCD.
-        shape = _smoothed_shapes(stars, weight)
+        sites = Sites(stars.u, stars.v, weight, aspect=1.0)
+        shape = _smoothed_shapes(sites, stars.shape, stars)
         residuals, _ = template.residuals(dataclasses.replace(stars, shape=shape))
+        # Whatever else changes over the CCD, such as coma, would pass for aliases.
+        residuals -= _varying_part(residuals, stars, sites)
         change = stack_undersampled(residuals, stars.dx, stars.dy, share, variance, template.fwhm)
     mean_shape = share @ shape
     image = template.image + np.tensordot(mean_shape, template.modes[3:], 1) + change
@@ -96,10 +113,27 @@ def _mean_star(match: Match) -> tuple[Stars, Template]:
     return dataclasses.replace(stars, shape=stars.shape - mean_shape), Template(image, template.fwhm, fine)
 
 
-def _smoothed_shapes(stars: Stars, weight: Floats) -> Floats:
-    sites = Sites(stars.u, stars.v, weight, aspect=1.0)
+def _departures(match: Match, found: Bools) -> Floats:
+    """How far the size and shear of the stars round each star lie from the template's."""
+    stars = match.stars
+    weight = 1 / (match.template.shape_variance(stars) + VARIETY**2)
+    sites = Sites(stars.u[found], stars.v[found], weight[found], aspect=1.0)
+    return np.linalg.norm(_smoothed_shapes(sites, stars.shape[found], stars), axis=1)
+
+
+def _smoothed_shapes(sites: Sites, shape: Floats, stars: Stars) -> Floats:
+    """A quadratic through the `shape` at `sites`, where the `stars` are."""
     (quadratic,) = candidates("polynomial", sites, order=2)
-    return quadratic.terms(sites.u, sites.v) @ quadratic.solve(sites, stars.shape).coefficients
+    return quadratic.evaluate(stars.u, stars.v, quadratic.solve(sites, shape).coefficients)
+
+
+def _varying_part(residuals: Floats, stars: Stars, sites: Sites) -> Floats:
+    """The part of the stars' residuals that follows a polynomial of position, less its mean."""
+    (polynomial,) = candidates("polynomial", sites, order=VARYING_ORDER)
+    root, size = np.sqrt(sites.weight)[:, None], residuals.shape[-1]
+    trends = np.linalg.qr(root * polynomial.terms(sites.u, sites.v)).Q[:, 1:]
+    images = np.tensordot(np.float32(trends * root).T, render(residuals, -stars.dx, -stars.dy, size), 1)
+    return render(np.tensordot(np.float32(trends / root), images, 1), stars.dx, stars.dy, size)
 
 
 def _unlikeness(match: Match) -> float:

@@ -22,6 +22,10 @@ from fpfpipe.stages.psf.settings import PsfSettings
 from fpfpipe.stages.psf.shapes import compare
 from fpfpipe.stages.psf.slopes import Covariates, Measured, polynomial_evidence, solve_slopes
 
+# A polynomial follows a first-order size and shear less well the further they are from the template's: by
+# this times the square of that departure.
+SECOND_ORDER = 0.3
+
 
 @dataclass(frozen=True)
 class Labels(Columns):
@@ -111,7 +115,7 @@ def first_sample(ccd: MatchedCcd, match: Match) -> Sample:
     """The stars that may be fitted and were found."""
     stars = match.stars
     everywhere = Sites(stars.u, stars.v, 1 / match.template.shape_variance(stars), ccd.aspect)
-    return Sample(everywhere, ccd.labels.fitted & match.found)
+    return Sample(everywhere, ccd.labels.fitted & match.found, slack=SECOND_ORDER * stars.departure**2)
 
 
 def measure(ccd: MatchedCcd, match: Match, sample: Sample) -> Measured:
@@ -178,5 +182,5 @@ def _in_noise_units(stamps: Stamps, rows: NDArray[np.intp], offsets: Floats) -> 
     pixels /= sigma.astype(np.float32)[:, None, None]
     photon = 1 / (stamps.gain * sigma) if stamps.gain > 0 else np.zeros(len(rows))
     u, v = scaled_positions(stamps.stars.x[rows], stamps.stars.y[rows], stamps.bounds)
-    dx, dy = offsets.T
-    return Stars(pixels, good, photon, u, v, np.ones(len(rows)), dx, dy, np.zeros((len(rows), 3))), sigma
+    (dx, dy), n = offsets.T, len(rows)
+    return Stars(pixels, good, photon, u, v, np.ones(n), dx, dy, np.zeros((n, 3)), np.zeros(n)), sigma

@@ -14,6 +14,9 @@ from fpfpipe.stages.psf.resample import coarsen, grid_axis, render, slope_weight
 # the bright stars, which count most, gain a tenth in precision, and the faint lose little.
 PEAK_NOISE = 4.0
 HOT_PIXEL = 6.0  # σ above twice the star's own light: a cosmic ray or a neighbour that no mask covers
+# In log size and shear. Further from the template, as in the corners of fast optics, a star's wings are many
+# times the template's: aberrations add light as their square.
+USUAL_DEPARTURE = 0.06
 LARGEST_STEP = 0.5  # in flux and shape, and in FWHM for the position: beyond it a linear step means nothing
 FAINTEST = 6.0  # signal to noise; noise alone can pass for a fainter star
 MOST_MASKED = 0.5  # of a star's signal
@@ -36,6 +39,7 @@ class Stars(Columns):
     dx: Floats  # where the template's origin falls, from pixel (size // 2, size // 2)
     dy: Floats
     shape: Floats  # (n, 3): log size, g1 and g2 against the template, to first order
+    departure: Floats  # how far those lie from the template for the stars round it: 0 until that is known
 
     def variance(self, light: Floats, tolerance: float, rows: Bools) -> Floats:
         """Of each pixel of some of the stars, scaled to unit flux, given such a star's light: (size, size).
@@ -104,7 +108,8 @@ class Template:
         residuals -= render(images, stars.dx, stars.dy, len(self.light), self.oversampling)
         # For wings that change over the CCD, a match that is still a pixel off, and the template's noise.
         allowance = _widened(self.light) - np.minimum(self.light, 0)
-        good = stars.good & (residuals < allowance + HOT_PIXEL * noise)
+        widening = np.maximum((stars.departure / USUAL_DEPARTURE) ** 2, 1).astype(np.float32)[:, None, None]
+        good = stars.good & (residuals < widening * allowance + HOT_PIXEL * noise)
         residuals *= good
         return residuals, good
 
