@@ -1,6 +1,19 @@
 """Star centroids by Fourier Phase Fitting, and PSF models from them, at survey scale.
 
 The names in `__all__` are the public interface. The modules under them may change between releases.
+
+In memory: `measure` an image, `fit_psf` to stamps, `centroid` and `recenter` stamps, or `map_centroids` over
+a Dask array. On files: `run` writes a store, which the functions named `open_...` read.
+
+Examples
+--------
+>>> import fpfpipe
+>>> from astropy.io import fits
+>>> with fits.open("exposures/mosaic.fits") as hdus:
+...     field = fpfpipe.measure(hdus[1])
+>>> stars = field.stars.query("psf_star and flags == 0")
+>>> field.psf.draw(stars.x, stars.y).shape[1:]
+(32, 32)
 """
 
 import importlib
@@ -10,6 +23,7 @@ from fpfpipe.errors import FpfpipeError
 
 if TYPE_CHECKING:
     from fpfpipe.api.lazy import map_centroids
+    from fpfpipe.api.measure import measure
     from fpfpipe.api.readers import open_centroids, open_psf, open_stamps
     from fpfpipe.api.stamps import fit_psf
     from fpfpipe.graph.runner import run
@@ -24,6 +38,7 @@ __all__ = [
     "centroid",
     "fit_psf",
     "map_centroids",
+    "measure",
     "open_centroids",
     "open_psf",
     "open_stamps",
@@ -37,6 +52,7 @@ _HOMES = {
     "centroid": "stages.centroid.measure",
     "fit_psf": "api.stamps",
     "map_centroids": "api.lazy",
+    "measure": "api.measure",
     "open_centroids": "api.readers",
     "open_psf": "api.readers",
     "open_stamps": "api.readers",

@@ -2,7 +2,16 @@
 
 
 class FpfpipeError(Exception):
-    """Base of the errors whose message is meant for the user."""
+    """Base of the errors whose message is meant for the user.
+
+    Examples
+    --------
+    >>> try:
+    ...     fpfpipe.open_psf("field.fpf", "mosaic", 9)
+    ... except fpfpipe.FpfpipeError as error:
+    ...     print(error)  # doctest: +ELLIPSIS
+    /.../field.fpf: CCD 9 of 'mosaic' has no PSF model: its CCDs are 1, 2, 3
+    """
 
 
 class UsageError(FpfpipeError, ValueError):

@@ -30,12 +30,22 @@ _STARS_PER_CHUNK = 8192  # 32 MiB of 32×32 stamps
 def open_stamps(store: str | os.PathLike[str]) -> "xr.Dataset":
     """Open the stamps of every complete exposure, lazily, in the order of the centroid table's rows.
 
+    Parameters
+    ----------
+    store : path or URL
+
     Returns
     -------
     xarray.Dataset
         ``image`` (sky removed) and ``mask`` (0 is a good pixel) are (star, y, x). The coordinates along
         ``star`` are ``exposure``, ``ccd``, ``visit``, ``detector``, ``star_id``, and ``x0``, ``y0``: the CCD
         pixel of ``image[i, 0, 0]``. Smaller stamps are padded to the largest, with masked zeros.
+
+    Examples
+    --------
+    >>> stamps = fpfpipe.open_stamps("field.fpf")
+    >>> stamps.image[:10].values.shape
+    (10, 32, 32)
     """
     import dask.array as da
     import xarray as xr
@@ -84,7 +94,18 @@ def open_stamps(store: str | os.PathLike[str]) -> "xr.Dataset":
 
 
 def open_centroids(store: str | os.PathLike[str]) -> "dd.DataFrame":
-    """Open the centroid table as a Dask DataFrame, with one partition for each complete visit."""
+    """Open the centroid table as a Dask DataFrame, with one partition for each complete visit.
+
+    Parameters
+    ----------
+    store : path or URL
+
+    Examples
+    --------
+    >>> stars = fpfpipe.open_centroids("field.fpf").query("psf_star and flags == 0").compute()
+    >>> sorted(set(stars.exposure))
+    ['mosaic', 'packed', 'single']
+    """
     import dask.dataframe as dd
 
     objects, visits = _complete(store, "centroids")
@@ -94,12 +115,18 @@ def open_centroids(store: str | os.PathLike[str]) -> "dd.DataFrame":
 
 
 def open_psf(store: str | os.PathLike[str], exposure: str, ccd: int) -> "PsfModel":
-    """Open the PSF model of one CCD. `exposure` and `ccd` are as in the centroid table.
+    """Open the PSF model of one CCD.
+
+    Parameters
+    ----------
+    store : path or URL
+    exposure, ccd : str, int
+        The file's name and the HDU's index, as in the centroid table.
 
     Examples
     --------
-    >>> psf = fpfpipe.open_psf("field.fpf", "1616687p", 1)  # doctest: +SKIP
-    >>> psf.draw(1024.3, 2000.7, size=32).shape  # doctest: +SKIP
+    >>> psf = fpfpipe.open_psf("field.fpf", "mosaic", 1)
+    >>> psf.draw(124.3, 200.7, size=32).shape
     (32, 32)
     """
     opened = Store.open(store)

@@ -78,8 +78,8 @@ def run(
 
     Examples
     --------
-    >>> status = fpfpipe.run(["night1/*.fits"], "field.fpf", method="fpf3")  # doctest: +SKIP
-    >>> status.failed  # doctest: +SKIP
+    >>> status = fpfpipe.run(["exposures/single.fits"], "new.fpf", method="fpf3")
+    >>> status.failed
     []
     """
     paths = _paths(inputs)

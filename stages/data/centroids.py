@@ -10,7 +10,14 @@ from numpy.typing import NDArray
 
 
 class CentroidFlag(enum.IntFlag):
-    """Why a centroid is not to be trusted. The values are stored: add bits, and never renumber."""
+    """Why a centroid is not to be trusted. The values are stored: add bits, and never renumber.
+
+    Examples
+    --------
+    >>> found = fpfpipe.centroid(np.zeros((1, 32, 32)), sigma=1)
+    >>> fpfpipe.CentroidFlag(int(found.flags[0])).name
+    'NO_STAR'
+    """
 
     NO_STAR = 1  # nothing stands above the noise; the centroid is NaN
     FALLBACK = 2  # not pooled, as with too few stars: this is the star's own fpf3 centroid

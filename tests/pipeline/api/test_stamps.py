@@ -10,7 +10,7 @@ from tests.stages.psf.truth import SIGMA, Truth, galsim_shapes, observe, shape_e
 @pytest.mark.parametrize(("ny", "nx", "jitter"), [(32, 32, 0), (25, 25, 0), (27, 38, 0), (32, 31, 4)])
 def test_stamps_of_any_shape_give_the_true_psf(ny, nx, jitter):
     wide, _ = observe(n=80, size=48)
-    starts = np.random.default_rng(0).integers(-jitter, jitter + 1, (80, 2)) + (24 - nx // 2, 24 - ny // 2)
+    starts = np.random.default_rng(0).integers(-jitter, jitter + 1, (80, 2)) + 24 - np.array([nx, ny]) // 2
     stamps = np.array(
         [stamp[y : y + ny, x : x + nx] for stamp, (x, y) in zip(wide.image, starts, strict=True)]
     )
