@@ -1,6 +1,7 @@
 """The PSF of one CCD."""
 
 import enum
+import functools
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self
 
@@ -12,6 +13,7 @@ from fpfpipe.stages.numerics.arrays import Floats
 from fpfpipe.stages.numerics.polynomial import scaled_positions
 from fpfpipe.stages.psf.expansion import Expansion
 from fpfpipe.stages.psf.interpolators.polynomial import Polynomial
+from fpfpipe.stages.psf.linear import LinearModel
 from fpfpipe.stages.psf.resample import grid_axis, render
 from fpfpipe.stages.psf.terms import ColorTerm, FluxTerm
 
@@ -19,8 +21,6 @@ if TYPE_CHECKING:
     import galsim
 
     from fpfpipe.stages.psf.photutils import PhotutilsPsf
-
-SAMPLES_AT_ONCE = 2**20  # bounds the memory that drawing takes beyond its result
 
 
 class PsfFlag(enum.IntFlag):
@@ -78,15 +78,7 @@ class PsfModel:
             Stamps that each sum to 1, with the pixel response included.
         """
         (xs, ys, colors, fluxes), shape = _sources(x, y, size, color, flux)
-        stamps = np.empty((len(xs), size, size))
-        at_once = max(SAMPLES_AT_ONCE // max(self.image.mean.size, size * size), 1)
-        for start in range(0, len(xs), at_once):
-            part = slice(start, start + at_once)
-            images, (ox, oy) = self._images(xs[part], ys[part], colors[part], fluxes[part])
-            dx, dy = xs[part] - np.rint(xs[part]) - ox, ys[part] - np.rint(ys[part]) - oy
-            stamps[part] = render(images, dx, dy, size, self.oversampling)
-        stamps /= stamps.sum(axis=(1, 2), keepdims=True)
-        return stamps.reshape(*shape, size, size)
+        return self.linear.stamps(xs, ys, colors, fluxes, int(size)).reshape(*shape, size, size)
 
     def galsim(self, x: float, y: float, color: float | None = None, flux: float = 0.0) -> "galsim.GSObject":
         """The PSF at (x, y), with unit flux, its centroid at the origin, and pixels as its unit of length.
@@ -101,7 +93,7 @@ class PsfModel:
         sources, shape = _sources(x, y, 1, color, flux)
         if shape:
             raise ValueError("galsim takes one position; draw takes arrays")
-        images, (ox, oy) = self._images(*sources)
+        images, (ox, oy) = self.linear.images(*sources)
         middle = grid_axis(len(images[0]), self.oversampling).mean()
         samples = galsim.Image(images[0], scale=1 / self.oversampling)
         profile = galsim.InterpolatedImage(samples, x_interpolant="lanczos11", flux=1.0)
@@ -196,26 +188,10 @@ class PsfModel:
             atmosphere=description.get("atmosphere"),
         )
 
-    def _images(self, x: Floats, y: Floats, color: Floats, flux: Floats) -> tuple[Floats, Floats]:
-        """The PSF on the model's grid at n positions, and the point of it that goes at (x, y): (2, n).
-
-        A first moment rests on the faint wings, where the model is mostly noise, while the centroids were
-        measured for just that. So a tilt too slight to see makes the first moment agree with them.
-        """
-        u, v = scaled_positions(x, y, self.extent)
-        images, origins = self.image.at(u, v), self.origin.at(u, v).T
-        shift = np.zeros_like(origins)
-        if self.color and (amounts := self.color.amounts(color)).any():
-            images += np.multiply.outer(amounts, self.color.image)
-            shift = np.outer([self.color.x, self.color.y], amounts)
-        if (growth := self.brighter_fatter) and flux.any():
-            images += np.multiply.outer(growth.amounts(flux * growth.peak_per_flux), growth.image)
-        axis = grid_axis(images.shape[-1], self.oversampling)
-        window = np.maximum(1 - (axis / axis[-1]) ** 2, 0)
-        tilt = np.outer(window, axis * window) / (window.sum() * (axis**2 @ window))  # no flux, unit moment
-        moments = np.array([images.sum(axis=1) @ axis, images.sum(axis=2) @ axis])
-        images += np.tensordot((origins * images.sum(axis=(1, 2)) - moments).T, [tilt, tilt.T], 1)
-        return images, origins - shift
+    @functools.cached_property
+    def linear(self) -> LinearModel:
+        """What draws it and takes its moments, for many sources at once."""
+        return LinearModel(self)
 
 
 def _sources(
