@@ -30,6 +30,7 @@ _PRIVATE = {
     "load": "numba.core.caching:NullCache.load_overload",
     "save": "numba.core.caching:NullCache.save_overload",
     "rebuild": "numba.core.compiler:CompileResult._rebuild",
+    "start_runtime": "numba.core.runtime:rtsys.initialize",
     "reduce": "numba.core.compiler:CompileResult._reduce",
     "add_module": "numba.core.codegen:JITCodeLibrary.add_ir_module",
     "optimize": "numba.core.codegen:JITCodeLibrary._optimize_final_module",
@@ -102,7 +103,8 @@ class _Cache:
             return compile(signature)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
+        # numba would load its whole compiler here, and scipy with it. Machine code needs only its allocator.
+        _private("start_runtime")(context)
         for path in self._copies(signature):
             with contextlib.suppress(OSError, EOFError, pickle.UnpicklingError):  # torn by a power cut
                 return _private("rebuild")(context, *pickle.loads(path.read_bytes()))
