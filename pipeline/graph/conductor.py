@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import logging
+import time
 from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator
 from functools import partial
@@ -28,6 +29,7 @@ _BACKLOG_PER_THREAD, _LEAST_BACKLOG = 256, 2048
 _PLAN_VISITS, _PLAN_CCDS = 128, 4096  # the most in one planning task
 # Up to this many threads the client commits to a folder itself, so that no draft waits behind a long task.
 _MOST_THREADS_COMMITTED_HERE = 16
+_COMMIT_SECONDS = 1.0  # drafts gather for this long, where committing them takes a task
 _THREADS_PER_LIGHT_TASK = 8  # bounds the plans and the commits under way, so that they gather into batches
 
 
@@ -52,6 +54,7 @@ class Conductor:
         # Exposures that have moved to another visit, by the visit whose record still lists them.
         self._leaving = {visit: set(names) for visit, names in work.store.departures.items()}
         self._revised: set[str] = set()
+        self._next_commit = 0.0
 
     def run(self, blocks: Iterator[list[ExposureFiles]] | None) -> Status:
         """Bring the inputs up to date; without any, the stored visits."""
@@ -208,11 +211,14 @@ class Conductor:
 
     def _commit(self) -> None:
         threads = self._pool.threads
-        while self._accepted and self._commits <= threads // _THREADS_PER_LIGHT_TASK:
+        is_here = self._work.store.objects.is_local and threads <= _MOST_THREADS_COMMITTED_HERE
+        may_wait = not is_here and self._pool.is_busy and time.monotonic() < self._next_commit
+        fewest = _PLAN_VISITS if may_wait else 1
+        while len(self._accepted) >= fewest and self._commits <= threads // _THREADS_PER_LIGHT_TASK:
             batch, self._accepted = self._accepted[:_PLAN_VISITS], self._accepted[_PLAN_VISITS:]
             tickets = [draft.ticket for draft, _ in batch]
-            self._commits += 1
-            if self._work.store.objects.is_local and threads <= _MOST_THREADS_COMMITTED_HERE:
+            self._commits, self._next_commit = self._commits + 1, time.monotonic() + _COMMIT_SECONDS
+            if is_here:
                 self._committed(batch, commit_drafts(self._work, tickets))
             else:
                 self._pool.light("settle:commit_drafts", [tickets], partial(self._committed, batch))
@@ -234,5 +240,5 @@ class Conductor:
     def _unrecorded(self, visit: str, cause: str) -> FpfpipeError:
         return FpfpipeError(
             f"{self._work.store}: cannot record {visit!r}: {cause}. "
-            "What was stored before is safe: mend the store, and run the same command again"
+            "What was stored before is safe: repair the store, and run the same command again"
         )

@@ -23,7 +23,7 @@ _EXTRAS = {"s3": "s3", "http": "http", "https": "http"}
 
 
 def is_url(path: str) -> bool:
-    return re.match(_SCHEME, path) is not None
+    return "://" in path and re.match(_SCHEME, path) is not None
 
 
 def is_web(path: str) -> bool:
@@ -32,6 +32,8 @@ def is_web(path: str) -> bool:
 
 def redact(text: str) -> str:
     """The text with the user, password and query string taken out of every URL in it."""
+    if "://" not in text:
+        return text
     if is_web(text) and not re.search(r"\s", text.partition("?")[2]):
         text = text.partition("?")[0]  # a lone URL, whose path may hold spaces
     return _QUERY.sub(r"\1", _USER.sub(r"\1", text))
@@ -39,6 +41,8 @@ def redact(text: str) -> str:
 
 def identity(path: str) -> str:
     """What tells a file from all others, is safe to store, and stays the same when a URL is signed anew."""
+    if "://" not in path:
+        return path
     query = path.partition("?")[2] if is_web(path) else ""
     naming = sorted(pair for pair in parse_qsl(query, True) if not _SIGNING.fullmatch(pair[0]))
     return redact(path) + (f"#{hashlib.sha256(repr(naming).encode()).hexdigest()[:12]}" if naming else "")
@@ -54,10 +58,10 @@ def locate(path: str) -> str:
 
 def split(path: str) -> tuple[str, str]:
     """The folder and the name of a file, without a query string."""
+    folder, slash, name = path.rpartition("/")
     if not is_url(path):
-        return os.path.split(path)
+        return folder.rstrip("/") or folder + slash, name
     if not is_web(path):
-        folder, _, name = path.rpartition("/")
         return folder, name
     folder, _, name = path.partition("?")[0].rpartition("/")
     return folder, unquote(redact(f"{folder}/{name}").rpartition("/")[2])
