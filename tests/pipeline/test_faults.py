@@ -2,6 +2,7 @@
 
 import os
 import random
+import shutil
 import signal
 import subprocess
 import time
@@ -12,7 +13,7 @@ import pytest
 
 import fpfpipe
 from fpfpipe.store.status import read_status
-from tests.fields import assert_same_results, centroids, cli, leftovers, write_field
+from tests.fields import assert_same_results, centroids, cli, leftovers, write_field, write_visit
 from tests.processes import PATIENCE, is_alive, kill_run, running, wait_for_records, wait_until
 
 N_EXPOSURES = 24
@@ -115,18 +116,28 @@ def dask_setup(worker):
     from fpfpipe.graph import tasks
 
     read = tasks.read_ccd
-    tasks.read_ccd = lambda ccd: os.kill(os.getpid(), signal.SIGKILL) if "exp0001" in ccd.path else read(ccd)
+    is_deadly = lambda ccd: "exp0001" in ccd.path or ccd.hdu == 2
+    tasks.read_ccd = lambda ccd: os.kill(os.getpid(), signal.SIGKILL) if is_deadly(ccd) else read(ccd)
 """
 
 
 def test_an_input_that_kills_every_worker_fails_alone(field, tmp_path, thread_client):
     (tmp_path / "crash.py").write_text(CRASH_ON_OPEN)
-    environment = os.environ | {"DASK_DISTRIBUTED__WORKER__PRELOAD": repr([str(tmp_path / "crash.py")])}
-    store = tmp_path / "store"
-    result = cli("run", field.images, "-o", store, "--workers", "1", env=environment)
+    environment = os.environ | {
+        "DASK_DISTRIBUTED__WORKER__PRELOAD": repr([str(tmp_path / "crash.py")]),
+        "DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES": "0",  # each death costs a worker's start-up
+    }
+    store, visit = tmp_path / "store", write_visit(tmp_path / "mosaic.fits", 1, n_ccds=3)
+    result = cli("run", field.images, visit, "-o", store, "--workers", "1", env=environment)
     assert result.returncode == 1
     status = read_status(store)
-    assert len(status.exposures) == N_EXPOSURES
-    assert [each.exposure for each in status.failed] == ["exp0001"]
-    assert "killed every worker" in status.failed[0].failures[0]
-    assert_a_rerun_finishes(field, store, thread_client)
+    assert len(status.exposures) == N_EXPOSURES + 1
+    lone, mosaic = status.failed
+    assert (lone.exposure, mosaic.exposure, mosaic.models) == ("exp0001", "mosaic", 2)
+    assert "killed every worker" in lone.failures[0]
+    assert [why.partition(" killed every worker")[0] for why in mosaic.failures] == ["CCD 2, in stamps: it"]
+
+    reference = shutil.copytree(field.store, tmp_path / "reference")
+    fpfpipe.run(visit, reference, thread_client)
+    assert not fpfpipe.run([field.images, visit], store, thread_client).failed
+    assert_same_results(store, reference)
