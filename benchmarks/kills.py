@@ -1,9 +1,9 @@
 """SIGKILL a run at random moments, and check after each that the store holds only whole, right results.
 
-python -m benchmarks.kills [--kills 50] [--exposures 40]
+python -m benchmarks.kills [--kills 50] [--visits 12]
 
 Whenever the store is complete it is compared with an undisturbed run's. It is then emptied, or redone with
-another method, so that kills strike first runs and replacements alike.
+another method, so that kills strike first runs and replacements alike. Each visit is a file for each CCD.
 """
 
 import argparse
@@ -19,7 +19,7 @@ from pathlib import Path
 import pandas as pd
 
 from fpfpipe.store.status import read_status
-from tests.fields import assert_same_results, centroids, cli, write_field
+from tests.fields import assert_same_results, centroids, cli, unpack_visit, write_visit
 from tests.processes import kill_run, running, wait_until
 
 METHODS = ("pooled", "fpf3")
@@ -27,13 +27,13 @@ LATEST_KILL = 0.8  # seconds after the workers' first draft
 
 
 def check_whole(store: Path, references: list[pd.DataFrame]) -> None:
-    """Each exposure that a reader sees, with fpfpipe or without, is all of one undisturbed result."""
+    """Each visit that a reader sees, with fpfpipe or without, is all of one undisturbed result."""
     if not list(store.glob("records/*.json")):
         return
     assert not read_status(store).failed
     for table in (centroids(store), pd.read_parquet(store / "centroids")):
-        for name, rows in table.groupby("exposure"):
-            wholes = [each[each.exposure == name].reset_index(drop=True) for each in references]
+        for name, rows in table.groupby("visit"):
+            wholes = [each[each.visit == name].reset_index(drop=True) for each in references]
             assert any(rows.reset_index(drop=True).equals(whole) for whole in wholes), name
 
 
@@ -63,13 +63,14 @@ def _has_new_draft(store: Path, before: set[Path]) -> bool:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--kills", type=int, default=50)
-    parser.add_argument("--exposures", type=int, default=40)
+    parser.add_argument("--visits", type=int, default=12)
     options = parser.parse_args()
     chance, tally, start = random.Random(0), Counter[str](), time.monotonic()
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         images, store = folder / "images", folder / "store"
-        write_field(images, options.exposures)
+        for number in range(1, options.visits + 1):
+            unpack_visit(write_visit(folder / f"{number}.fits", number), images)
         for method in METHODS:
             cli("run", images, "-o", folder / method, "--method", method).check_returncode()
         references = [centroids(folder / method) for method in METHODS]

@@ -1,162 +1,112 @@
-"""How time, memory and files grow with the field, and time with the number of workers.
+"""What a visit of 62 CCDs costs a worker, the client and the store, with nothing simulated but the sky.
 
-python -m benchmarks.scale [--sizes 20 200 2000]
+python -m benchmarks.scale
 """
 
-import argparse
 import contextlib
-import os
 import shutil
 import subprocess
 import tempfile
-import time
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
 import psutil
+from astropy.io import fits
 
 from benchmarks.hardware import describe_hardware
 from benchmarks.table import print_table
-from fpfpipe.demo.simulated import write_exposure
 from fpfpipe.stages.simulate.ccd import Scene
 from fpfpipe.stages.simulate.field import PsfField
 from fpfpipe.store.root import Store
+from tests.fields import files_of, unpack_visit, write_visit
 
-SMALL = Scene(PsfField((512, 512)), stars=40, galaxies=40, cosmic_rays=5, hot_pixels=5)
+CCDS = 62
 SURVEY = Scene(PsfField((4612, 2048)), stars=500, galaxies=2500)
-DISTINCT = 20  # small exposures; a larger field repeats them under other names
-SURVEY_CCDS, SURVEY_EXPOSURES = 36, 16
-SAMPLE_SECONDS = 0.2
-MIB = 2**20
+# Blank CCDs make the same messages as any, and so many a second that the client's idling counts for little.
+BLANK = Scene(PsfField((48, 48)), stars=0, galaxies=0, cosmic_rays=0, hot_pixels=0)
+FEW, MANY = 4, 64  # visits of blank CCDs; the client's cost is the slope between the two
+SAMPLE_SECONDS = 0.05
+MB = 1e6
 
 
-@dataclass(frozen=True)
+@dataclass
 class Run:
-    """What one `fpfpipe run` cost."""
+    """What one `fpfpipe run` cost, in CPU seconds and in bytes."""
 
-    wall: float
-    first_result: float
-    steady: float  # seconds for each exposure, once every worker has finished its first
-    client_cpu: float  # the scheduler's included, which lives in the client's process
-    client_memory: int
-    worker_memory: int
+    client_cpu: float = 0  # the scheduler's included, which lives in the client's process
+    worker_cpu: float = 0
+    worker_memory: int = 0
 
 
-def link_field(folder: Path, originals: list[Path], n: int) -> Path:
-    folder.mkdir()
-    for i in range(n):
-        os.link(originals[i % len(originals)], folder / f"exposure{i:05}.fits")
-    return folder
-
-
-def measure(images: Path, store: Path, workers: int) -> Run:
+def measure(images: list[Path], store: Path) -> Run:
+    """Run on one worker process. Beside a second visit, the first is not shared out."""
     shutil.rmtree(store, ignore_errors=True)
-    command = ["fpfpipe", "run", images, "-o", store, "--workers", str(workers)]
-    start, client_cpu, client_memory, worker_memory = time.time(), 0.0, 0, 0
+    run = Run()
+    command = ["fpfpipe", "run", *images, "-o", store, "--workers", "1"]
     with psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as client:
         while client.poll() is None:
             with contextlib.suppress(psutil.Error):
-                client_cpu = sum(client.cpu_times()[:2])
-                client_memory = max(client_memory, client.memory_info().rss)
-                worker_memory = max(
-                    [worker_memory, *(child.memory_info().rss for child in client.children())]
-                )
+                run.client_cpu = sum(client.cpu_times()[:2])
+                for worker in client.children():
+                    run.worker_cpu = max(run.worker_cpu, sum(worker.cpu_times()[:2]))
+                    run.worker_memory = max(run.worker_memory, _peak_memory(worker))
             with contextlib.suppress(psutil.TimeoutExpired):
                 client.wait(SAMPLE_SECONDS)
-    wall = time.time() - start
-    commits = sorted(path.stat().st_mtime - start for path in store.glob("records/*.json"))
-    assert len(commits) == len(os.listdir(images))
-    steady = (commits[-1] - commits[workers]) / (len(commits) - 1 - workers)
-    return Run(wall, commits[0], steady, client_cpu, client_memory, worker_memory)
+    assert client.returncode == 0
+    return run
 
 
-def seconds(*arguments: str | Path) -> float:
-    start = time.perf_counter()
-    subprocess.run(["fpfpipe", *arguments], check=True, capture_output=True)
-    return time.perf_counter() - start
+def _peak_memory(process: psutil.Process) -> int:
+    with contextlib.suppress(OSError, IndexError):
+        return 1024 * int(Path(f"/proc/{process.pid}/status").read_text().split("VmHWM:")[1].split()[0])
+    return process.memory_info().rss
 
 
-def stored_files(store: Path) -> dict[int, int]:
-    """The length of each file by its inode, so that a table and its link in centroids/ count once."""
-    return {path.stat().st_ino: path.stat().st_size for path in store.rglob("*") if path.is_file()}
-
-
-def grow_the_field(folder: Path, sizes: list[int]) -> None:
-    originals = [folder / f"small{seed}.fits" for seed in range(DISTINCT)]
-    for seed, path in enumerate(originals):
-        write_exposure(path, SMALL, seed=seed)
-    store, rows = folder / "store", []
-    seconds("run", originals[0], "-o", folder / "compile")
-    for n in sizes:
-        images = link_field(folder / f"field{n}", originals, n)
-        runs = [measure(images, store, workers=2) for _ in range(5 if n < 100 else 1)]  # short runs are noisy
-        run = sorted(runs, key=lambda each: each.steady)[len(runs) // 2]
-        files = sum(path.is_file() for path in store.rglob("*")) - 1
-        rows.append(
-            [
-                f"{n:,}",
-                f"{run.wall:.1f}",
-                f"{run.first_result:.1f}",
-                f"{run.steady * 1e3:.1f}",
-                f"{run.client_cpu / n * 1e3:.1f}",
-                f"{run.client_memory / MIB:.0f}",
-                f"{run.worker_memory / MIB:.0f}",
-                f"{files / n:.0f}",
-                f"{seconds('status', store):.1f}",
-                f"{seconds('run', images, '-o', store):.1f}",
-            ]
-        )
-    header = ["exposures", "run, s", "first result, s", "ms per exposure", "client CPU, ms per exposure"]
-    print_table(
-        [*header, "client, MiB", "worker, MiB", "files per exposure", "status, s", "no-op run, s"], rows
-    )
-
-
-def side_by_side(images: Path) -> float:
-    """Seconds for two runs that share nothing but the machine: the most that it can give two workers."""
-    paths = sorted(images.iterdir())
-    halves = [("run", *paths[i::2], "-o", images.with_name(f"half{i}"), "--workers", "1") for i in (0, 1)]
-    with ThreadPoolExecutor(2) as pool:
-        return max(pool.map(lambda arguments: seconds(*arguments), halves))
-
-
-def add_a_worker(folder: Path) -> None:
-    write_exposure(folder / "survey.fits", [SURVEY] * SURVEY_CCDS)
-    images, store = (
-        link_field(folder / "survey", [folder / "survey.fits"], SURVEY_EXPOSURES),
-        folder / "store",
-    )
-    n_ccds = SURVEY_CCDS * SURVEY_EXPOSURES
-    runs = {workers: measure(images, store, workers) for workers in (1, 2)}
-    rows = [
-        [
-            str(workers),
-            f"{run.wall:.1f}",
-            f"{runs[1].wall / run.wall:.2f}",
-            f"{run.steady / SURVEY_CCDS * 1e3:.0f}",
-            f"{run.client_cpu / n_ccds * 1e3:.1f}",
-        ]
-        for workers, run in runs.items()
-    ]
-    print_table(["workers", "run, s", "speed-up", "ms per CCD", "client CPU, ms per CCD"], rows)
-    print(
-        f"Two runs side by side, of one worker and half the field: {runs[1].wall / side_by_side(images):.2f}×"
-    )
-    size, stars = sum(stored_files(store).values()), sum(record.n_stars for record in Store(store).records())
-    print(f"\nStored: {size / n_ccds / 1e6:.2f} MB for each CCD, {size / stars / 1e3:.1f} kB for each star")
+def write_blanks(folder: Path) -> list[Path]:
+    paths = [write_visit(folder / "blank1.fits", 1, CCDS, BLANK)]
+    for number in range(2, MANY + 1):
+        paths.append(Path(shutil.copy(paths[0], folder / f"blank{number}.fits")))
+        fits.setval(paths[-1], "EXPNUM", value=number)
+    return paths
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sizes", type=int, nargs="+", default=[20, 200, 2000])
-    sizes = parser.parse_args().sizes
     print(describe_hardware())
     with tempfile.TemporaryDirectory() as name:
-        print("\nExposures of one 512×512 CCD with 40 stars, on two workers:\n")
-        grow_the_field(Path(name), sizes)
-        print(f"\n{SURVEY_EXPOSURES} exposures of {SURVEY_CCDS} CCDs of 2048×4612 with 500 stars each:\n")
-        add_a_worker(Path(name))
+        folder, rows = Path(name), []
+        store, blanks = folder / "store", write_blanks(folder)
+        survey = write_visit(folder / "survey.fits", 100, CCDS, SURVEY)
+        small = [write_visit(folder / f"small{number}.fits", number) for number in (101, 102)]
+        measure(small, store)  # compiles
+        start_up = measure(small, store)
+        for packing in ("a file for each visit", "a file for each CCD"):
+            real = measure([survey, *small], store)
+            visit = Store(store).visit("DECam-100")
+            stamps = sum(record.n_stars * record.stamp_size**2 for record in visit.exposures) * 5
+            n_files = sum(visit.visit in str(path) for path in files_of(store))
+            few, many = (measure(blanks[:n], store) for n in (FEW, MANY))
+            ccd = (real.worker_cpu - start_up.worker_cpu) / CCDS
+            client = (many.client_cpu - few.client_cpu) / (MANY - FEW)
+            rows.append(
+                [
+                    packing,
+                    f"{ccd * 1e3:.0f}",
+                    f"{client * 1e3:.1f}",
+                    f"{ccd * CCDS / client:,.0f}",
+                    str(n_files),
+                    f"{sum(visit.sizes.values()) / MB:.0f}",
+                    f"{real.worker_memory / MB:.0f}",
+                    f"{start_up.worker_memory / MB:.0f}",
+                ]
+            )
+            if len(rows) == 1:
+                survey, *blanks = (
+                    unpack_visit(path, path.with_suffix(""))[0].parent for path in (survey, *blanks)
+                )
+    header = ["packing", "worker, ms a CCD", "client, ms a visit", "workers kept busy", "files", "stored, MB"]
+    print_table([*header, "worker, MB", "on tiny CCDs, MB"], rows)
+    ny, nx = SURVEY.field.shape
+    print(f"A CCD is {ny * nx * 4 / MB:.0f} MB, and the visit's stamps are {stamps / MB:.0f} MB.")
 
 
 if __name__ == "__main__":
