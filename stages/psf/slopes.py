@@ -24,8 +24,12 @@ LAYOUT = (3, 6)  # of the slopes: covariate, value
 
 FEWEST_COLORS = 10  # stars
 LEAST_SPREAD = 0.1  # magnitudes rms; a slope over less is noise, and a galaxy's colour lies far outside
-ABSURD = 3.0  # times the span of the colours' middle 80%: so far beyond it, 99 or the like stands for "none"
+REDDEST = 9.0  # magnitudes; beyond it 99 or the like stands for "none", unless all are in some other unit
+ABSURD = 3.0  # times the span of the colours' middle 80%: so far beyond it, a colour is a mistake
 FEWEST_PEAKS = 20  # stars
+# Of the highest peak over the faintest tenth's. With less, zero flux is a long way beyond the stars, and
+# whatever makes some of them larger, and so of more flux, passes for brighter-fatter.
+LEAST_CONTRAST = 3.0
 
 # The χ² by which a slope must improve the fit to be kept, for one value and for a pair. Chance gives it once
 # in 370 visits, and then the slope is three times its error, so small slopes cost less than large ones left
@@ -73,8 +77,11 @@ class Covariates:
     def of(cls, ccds: Sequence[Measured], brighter_fatter: bool) -> Self:
         color = np.concatenate([ccd.color for ccd in ccds])
         peak = np.concatenate([ccd.peak for ccd in ccds])
-        highest = float(peak.max()) if brighter_fatter and len(peak) >= FEWEST_PEAKS else 0.0
+        enough = len(peak) >= FEWEST_PEAKS and peak.max() > LEAST_CONTRAST * np.quantile(peak, 0.1)
+        highest = float(peak.max()) if brighter_fatter and enough else 0.0
         color = color[np.isfinite(color)]
+        if (plausible := np.abs(color) < REDDEST).any():
+            color = color[plausible]
         if len(color) >= FEWEST_COLORS:
             low, high = np.quantile(color, [0.1, 0.9])
             margin = ABSURD * max(high - low, 1)

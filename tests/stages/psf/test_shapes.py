@@ -1,9 +1,11 @@
 from dataclasses import replace
 
+import galsim
 import numpy as np
+import piff
 import pytest
 
-from fpfpipe.stages.psf.moments import size_and_shape
+from fpfpipe.stages.psf.moments import second_and_fourth, size_and_shape
 from tests.stages.psf.truth import GAIN, SIGMA, Truth, fit, galsim_shapes, observe, rms, true_stamps
 
 TAILED = Truth(tail=0.2)
@@ -14,6 +16,21 @@ def test_the_stars_moments_are_galsims():
     # Each stops at its own tolerance, and cuts its weight at its own radius.
     np.testing.assert_allclose(
         size_and_shape(stamps.image, 3.5), galsim_shapes(stamps.image), rtol=1e-3, atol=3e-4
+    )
+
+
+def test_the_fourth_moments_are_piffs():
+    stamps = true_stamps(Truth(tail=0.2, varies=3))
+    expected = []
+    for stamp in stamps:
+        image = galsim.Image(stamp, scale=1.0)
+        data = piff.StarData(image, image.FindAdaptiveMom().moments_centroid)
+        m = piff.util.calculate_moments(piff.Star(data, None), fourth_order=True)
+        square, e = m["M11"], (m["M20"] + 1j * m["M02"]) / m["M11"]
+        e4 = (m["M31"] + 1j * m["M13"]) / square**2 - 3 * e
+        expected.append((m["M22"] / square, e4.real, e4.imag))
+    np.testing.assert_allclose(
+        np.transpose(second_and_fourth(stamps, 3.5)[3:]), expected, rtol=2e-3, atol=5e-4
     )
 
 
