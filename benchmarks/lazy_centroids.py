@@ -1,6 +1,6 @@
 """`map_centroids` on a Zarr array of ten times the workers' memory limit, beside a loop over its chunks.
 
-The array is uncompressed. Only a few chunks are drawn, and the rest are hard links to them, to spare the disk.
+The array is uncompressed. A few chunks are drawn, and the rest are hard links to them, to spare the disk.
 """
 
 import argparse
@@ -24,9 +24,10 @@ from benchmarks.hardware import describe_hardware
 from benchmarks.table import print_table
 
 SIZE = 32
-CHUNK = 4096  # stamps: 17 MB
+CHUNK = 2048  # stamps: 8 MB
 DISTINCT = 3  # chunks
-PER_CCD = 1500  # stars, so that CCDs straddle the chunks
+PER_CCD = 700  # stars, so that CCDs straddle the chunks
+LOOPED = 50  # chunks that the loop is timed on
 
 
 def write_array(path: Path, n_bytes: float) -> zarr.Array:
@@ -46,19 +47,20 @@ def write_array(path: Path, n_bytes: float) -> zarr.Array:
 
 
 def loop(array: zarr.Array, method: str) -> tuple[float, Any]:
-    """The CPU seconds and the x of a program that reads and measures one chunk, or one CCD, at a time."""
+    """The CPU seconds a stamp, and the x, of a program that reads and measures one chunk, or one CCD, at a time."""
     fpfpipe.centroid(array[:PER_CCD], method)
     start, found, waiting = time.process_time(), [], np.empty((0, SIZE, SIZE), np.float32)
-    for first in range(0, array.shape[0], CHUNK):
+    for first in range(0, min(array.shape[0], LOOPED * CHUNK), CHUNK):
         stamps = np.asarray(array[first : first + CHUNK])
         if method != "pooled":
             found.append(fpfpipe.centroid(stamps, method).x)
             continue
         waiting = np.concatenate([waiting, stamps])
-        while len(waiting) >= (PER_CCD if first + CHUNK < array.shape[0] else 1):
+        while len(waiting) >= PER_CCD:
             found.append(fpfpipe.centroid(waiting[:PER_CCD], method).x)
             waiting = waiting[PER_CCD:]
-    return time.process_time() - start, np.concatenate(found)
+    x = np.concatenate(found)
+    return (time.process_time() - start) / len(x), x
 
 
 def _usage() -> tuple[int, float, float]:
@@ -75,7 +77,7 @@ def on_workers(path: Path, method: str, workers: int, limit: float) -> tuple[flo
     options = {"n_workers": workers, "threads_per_worker": 1, "dashboard_address": None}
     # Without spilling, the disk cannot stand in for memory.
     with (
-        dask.config.set({"distributed.worker.memory": {"target": False, "spill": False}}),
+        dask.config.set({f"distributed.worker.memory.{step}": False for step in ("target", "spill")}),
         Client(**options, host="127.0.0.1", memory_limit=int(limit)) as client,
     ):
         client.run(_warm_up, str(path), method)
@@ -109,9 +111,12 @@ def main() -> None:
         for method in options.methods:
             cpu, idle, peak, x = on_workers(path, method, options.workers, options.limit * 1e6)
             plain, expected = loop(array, method)
-            np.testing.assert_array_equal(x, expected)
-            rows.append([method, f"{idle:.0f}", f"{peak:.0f}", f"{cpu:.1f}", f"{cpu / plain:.2f}"])
-    print_table(["method", "worker at the start (MB)", "its peak (MB)", "CPU (s)", "over a loop's"], rows)
+            np.testing.assert_array_equal(x[: len(expected)], expected)
+            np.testing.assert_allclose(x, np.resize(x[: DISTINCT * CHUNK], len(x)), atol=0.05)
+            cpu /= len(x)
+            rows.append([method, f"{idle:.0f}", f"{peak:.0f}", f"{1e6 * cpu:.1f}", f"{cpu / plain:.2f}"])
+    header = ["method", "a worker at the start (MB)", "its peak (MB)", "CPU a stamp (µs)", "over a loop's"]
+    print_table(header, rows)
     print(f"The client's peak: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3:.0f} MB")
 
 

@@ -1,5 +1,6 @@
 """Centroids of more stamps than fit in memory."""
 
+from collections import Counter
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
@@ -33,7 +34,7 @@ def map_centroids(stamps: Any, method: str = "fpf3") -> xr.Dataset:
         With the sky subtracted. A Dataset has ``image`` and perhaps ``mask``, as that of `open_stamps`.
     method : {"fpf3", "fpf1", "poly", "pooled"}
         "pooled" pools the stars that share the coordinates ``exposure`` and ``ccd``, and places them by
-        ``x0`` and ``y0``. A stamp stays in memory until the last of its CCD has been read.
+        ``x0`` and ``y0``. A stamp stays in memory until all of its CCD have been read.
 
     Returns
     -------
@@ -116,12 +117,19 @@ class _Stars:
     """Stamps on their way to be pooled."""
 
     rows: NDArray[np.int64]
-    last_rows: NDArray[np.int64]  # of each star's CCD, which they also tell from the others
+    ccd: NDArray[np.int64]  # a number for each CCD
+    total: NDArray[np.int64]  # of the stars on that CCD, in all chunks
     positions: NDArray[np.float64]
     pixels: NDArray[Any]
 
     def __getitem__(self, chosen: NDArray[np.bool_]) -> "_Stars":
         return _Stars(*(column[chosen] for column in vars(self).values()))
+
+    @property
+    def whole(self) -> NDArray[np.bool_]:
+        """Which stars have all the others of their CCD here."""
+        _, index, counts = np.unique(self.ccd, return_inverse=True, return_counts=True)
+        return counts[index] == self.total
 
     def __sizeof__(self) -> int:  # by which Dask decides where a task runs, and what to spill
         return sum(column.nbytes for column in vars(self).values())
@@ -130,8 +138,9 @@ class _Stars:
 def _pooled(pixels: da.Array, dataset: xr.Dataset, star: Hashable) -> da.Array:
     """Which stars share a CCD is itself lazy, so the graph cannot follow the CCDs.
 
-    Instead each chunk hands on the stamps of its unfinished CCDs to the next. A CCD is measured in the chunk
-    that has its last star, and the results are handed back the same way.
+    Instead the chunks are the leaves of a tree. Each node measures the CCDs that it holds whole, and hands
+    the other stamps to its parent. A chain would be simpler, but workers that wait on it read ever further
+    ahead, until their memory is full.
     """
 
     def along_stars(names: tuple[str, ...]) -> list[da.Array]:
@@ -148,21 +157,26 @@ def _pooled(pixels: da.Array, dataset: xr.Dataset, star: Hashable) -> da.Array:
             "with the coordinates exposure and ccd"
         )
     token = tokenize(pixels, labels, corners)
-    seen, last, stars, ahead, done, back, name = (
-        f"{step}-{token}" for step in ("seen", "last", "stars", "ahead", "pooled", "back", "centroids")
+    seen, totals, stars, rest, done, name = (
+        f"{step}-{token}" for step in ("seen", "totals", "stars", "rest", "pooled", "centroids")
     )
     edges = np.cumsum([0, *pixels.chunks[0]]).tolist()
     n = len(edges) - 1
-    graph: dict[Any, Any] = {last: (_last_rows, [(seen, i) for i in range(n)])}
+    widths = [-(-n // 2**level) for level in range((n - 1).bit_length() + 1)]
+    graph: dict[Any, Any] = {totals: (_number_ccds, [(seen, i) for i in range(n)])}
     for i in range(n):
         own_labels, own_corners = ([(column.name, i) for column in each] for each in (labels, corners))
-        waiting, later = (ahead, i - 1) if i else None, (back, i + 1) if i < n - 1 else None
-        graph[seen, i] = (_ccds_seen, own_labels, edges[i])
-        graph[stars, i] = (_label, (pixels.name, i, 0, 0), own_labels, own_corners, edges[i], last)
-        graph[ahead, i] = (_unfinished, waiting, (stars, i), edges[i + 1])
-        graph[done, i] = (_measure_finished, waiting, (stars, i), edges[i + 1])
-        graph[back, i] = (_rows_before, (done, i), later, edges[i + 1])
-        graph[name, i] = (_rows_from, (back, i), edges[i])
+        graph[seen, i] = (_count_stars, own_labels)
+        graph[stars, i] = (_label, (pixels.name, i, 0, 0), own_labels, own_corners, edges[i], totals)
+        above = [(done, level, i >> level) for level in range(len(widths))]
+        graph[name, i] = (_rows_between, above, edges[i], edges[i + 1])
+    for level, width in enumerate(widths):
+        for i in range(width):
+            children = range(2 * i, min(2 * i + 2, widths[level - 1]))
+            parts = [(rest, level - 1, child) for child in children] if level else [(stars, i)]
+            graph[done, level, i] = (_measure_whole, parts)
+            if width > 1:
+                graph[rest, level, i] = (_not_whole, parts)
     layers = HighLevelGraph.from_collections(name, graph, [pixels, *labels, *corners])
     return da.Array(layers, name, pixels.chunks[:1], meta=np.empty(0, _RESULT))
 
@@ -172,12 +186,16 @@ def _ccds(labels: list[NDArray[Any]]) -> list[tuple[Any, ...]]:
     return list(zip(*(np.where(pd.isna(each), None, each).tolist() for each in labels), strict=True))
 
 
-def _ccds_seen(labels: list[NDArray[Any]], start: int) -> dict[Any, int]:
-    return {ccd: row for row, ccd in enumerate(_ccds(labels), start)}
+def _count_stars(labels: list[NDArray[Any]]) -> Counter[Any]:
+    return Counter(_ccds(labels))
 
 
-def _last_rows(seen: list[dict[Any, int]]) -> dict[Any, int]:
-    return {ccd: row for chunk in seen for ccd, row in chunk.items()}
+def _number_ccds(seen: list[Counter[Any]]) -> dict[Any, tuple[int, int]]:
+    """Each CCD's number, and how many stars it has."""
+    totals = Counter[Any]()
+    for counts in seen:
+        totals.update(counts)
+    return {ccd: (number, total) for number, (ccd, total) in enumerate(totals.items())}
 
 
 def _label(
@@ -185,37 +203,38 @@ def _label(
     labels: list[NDArray[Any]],
     corners: list[NDArray[Any]],
     start: int,
-    last: dict[Any, int],
+    totals: dict[Any, tuple[int, int]],
 ) -> _Stars:
     n, ny, nx = pixels.shape
     positions = np.column_stack(corners) + np.array([nx, ny]) / 2 if len(corners) == 2 else np.zeros((n, 2))
-    last_rows = np.array([last[ccd] for ccd in _ccds(labels)], np.int64)
+    ccd, total = np.array([totals[ccd] for ccd in _ccds(labels)], np.int64).reshape(n, 2).T
     plain = np.ma.filled(pixels.astype(np.float32, copy=False), np.nan)
-    return _Stars(start + np.arange(n), last_rows, positions, plain)
+    return _Stars(start + np.arange(n), ccd, total, positions, plain)
 
 
 def _join(parts: list[_Stars]) -> _Stars:
+    if len(parts) == 1:
+        return parts[0]
     return _Stars(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
 
 
-def _unfinished(waiting: _Stars | None, stars: _Stars, end: int) -> _Stars:
-    return _join([part[part.last_rows >= end] for part in (waiting, stars) if part is not None])
+def _not_whole(parts: list[_Stars]) -> _Stars:
+    stars = _join(parts)
+    return stars[~stars.whole]
 
 
-def _measure_finished(waiting: _Stars | None, stars: _Stars, end: int) -> Results:
-    rows, results = [np.empty(0, np.int64)], [np.empty(0, _RESULT)]
-    for last_row in np.unique(stars.last_rows[stars.last_rows < end]):
-        ccd = _join([part[part.last_rows == last_row] for part in (waiting, stars) if part is not None])
+def _measure_whole(parts: list[_Stars]) -> Results:
+    stars, rows, results = _join(parts), [np.empty(0, np.int64)], [np.empty(0, _RESULT)]
+    for number in np.unique(stars.ccd[stars.whole]):
+        ccd = stars[stars.ccd == number]
         rows.append(ccd.rows)
         results.append(_measure(ccd.pixels, "pooled", ccd.positions))
     return np.concatenate(rows), np.concatenate(results)
 
 
-def _rows_before(own: Results, later: Results | None, end: int) -> Results:
-    rows, results = own if later is None else map(np.concatenate, zip(own, later, strict=True))
-    return rows[rows < end], results[rows < end]
-
-
-def _rows_from(found: Results, start: int) -> NDArray[Any]:
-    rows, results = found
-    return results[rows >= start][np.argsort(rows[rows >= start])]
+def _rows_between(found: list[Results], start: int, end: int) -> NDArray[Any]:
+    chunk = np.empty(end - start, _RESULT)
+    for rows, results in found:
+        inside = (rows >= start) & (rows < end)
+        chunk[rows[inside] - start] = results[inside]
+    return chunk

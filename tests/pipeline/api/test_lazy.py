@@ -1,3 +1,5 @@
+import functools
+
 import dask
 import dask.array as da
 import numpy as np
@@ -7,6 +9,7 @@ import xarray as xr
 import fpfpipe
 
 COLUMNS = ("x", "y", "x_err", "y_err", "flags")
+CUBE = ("star", "y", "x")
 
 
 @pytest.fixture(scope="module")
@@ -55,6 +58,15 @@ def test_nothing_is_computed_until_asked_and_then_on_any_scheduler(
     assert set(expected.coords) == set(stamps.coords) >= {"exposure", "ccd", "star_id", "x0", "y0"}
     for scheduler in ("threads", thread_client):
         assert lazy.compute(scheduler=scheduler).identical(expected)
+
+
+def test_no_task_of_pooled_waits_on_a_chain_of_chunks():
+    """Workers that wait on such a chain read ahead until their memory is full."""
+    labels = {"ccd": ("star", da.arange(256, chunks=1) // 3)}
+    lazy = fpfpipe.map_centroids(xr.DataArray(da.ones((256, 9, 9), chunks=(1, 9, 9)), labels, CUBE), "pooled")
+    needs = lazy.x.data.dask.get_all_dependencies()
+    depth = functools.cache(lambda key: 1 + max(map(depth, needs[key]), default=0))
+    assert max(map(depth, needs)) < 20
 
 
 def test_a_dataarray_may_have_any_axes_and_a_dataset_one_mask_for_all(stamps):
