@@ -72,8 +72,8 @@ def _unmarked_encoding(head: bytes) -> str:
 def read_toml(path: str) -> dict[str, Any]:
     """A TOML file, with the names of its tables and of their own keys in lower case.
 
-    A line that TOML refuses is mended if it can mean one thing only: a title, a decimal comma, curly quotes,
-    `True`. Tables within tables keep the case of their keys, which may be names in another program.
+    A line that TOML refuses is repaired if it can mean one thing only: a title, a decimal comma, curly
+    quotes, `True`. Tables within tables keep the case of their keys, which may be names in another program.
     """
     name = redact(path)
     lines = read_text(path).split("\n")
@@ -86,17 +86,17 @@ def read_toml(path: str) -> dict[str, Any]:
             if found is None:
                 raise UsageError(f"{name}: not valid TOML: {reason.lower()} at the end of the file") from None
             row = int(found[1]) - 1
-            mended = _mend(lines[row], is_first=not any(map(_is_statement, lines[:row])))
-            if mended == lines[row]:
+            repaired = _repair(lines[row], is_first=not any(map(_is_statement, lines[:row])))
+            if repaired == lines[row]:
                 raise UsageError(f"{name}, line {row + 1}: {_explain(lines[row], reason)}") from None
-            lines[row] = mended
+            lines[row] = repaired
 
 
 def _is_statement(line: str) -> bool:
     return bool(line.strip()) and not line.lstrip().startswith("#")
 
 
-def _mend(line: str, is_first: bool) -> str:
+def _repair(line: str, is_first: bool) -> str:
     # "key: value" with a one-word value is a setting in another syntax, not a title.
     is_title = is_first and not re.search(r"=|^\s*[\[{#]|^\s*\w+:\s*\S*\s*$", line)
     if is_title or line.startswith("```"):  # the fence of an example, copied with it

@@ -5,7 +5,7 @@ import pytest
 from astropy.io import fits
 
 from fpfpipe.errors import InputError
-from fpfpipe.inputs.files import access
+from fpfpipe.inputs.files.local import LocalFile
 from fpfpipe.inputs.fits.hdus import scan_file
 from fpfpipe.inputs.fits.pixels import read_ccd
 from tests.pipeline.inputs.samples import clean, edit_card, image, plan, read
@@ -101,8 +101,8 @@ def test_a_cut_out_with_sums_of_its_own_is_verified(tmp_path):
 def test_verifying_takes_no_further_read(tmp_path, monkeypatch, compression):
     path = summed(tmp_path / "a.fits", image(PIXELS.astype("i2"), compression=compression))
     layouts = [plan(path, checksums=checksums)[0] for checksums in (False, True)]
-    reads, original = [], access._Local.read
-    monkeypatch.setattr(access._Local, "read", lambda *args: reads[-1].append(args[1]) or original(*args))
+    reads, original = [], LocalFile.read
+    monkeypatch.setattr(LocalFile, "read", lambda *args: reads[-1].append(args[1]) or original(*args))
     for layout in layouts:
         reads.append([])
         read_ccd(layout)
