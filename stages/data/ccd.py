@@ -3,7 +3,7 @@
 import enum
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,9 +32,10 @@ class Box(NamedTuple):
 
 @dataclass(frozen=True)
 class Ccd:
-    """A whole HDU. The arrays are (ny, nx), C-ordered and in native byte order."""
+    """A whole HDU. The arrays are (ny, nx) and C-ordered, and may be read-only."""
 
-    pixels: NDArray[np.float32]  # sky included or not; NaN where there are no data
+    # As they are stored: float32 of either byte order, uint16 or int16. Sky included or not; NaN for no data.
+    pixels: NDArray[Any]
     mask: NDArray[np.uint8] | None = None  # PixelFlag bits
     variance: NDArray[np.float32] | None = None  # right up to a factor; may hold the sources' photon noise
     amplifiers: tuple[Box, ...] = ()  # the lit area, split where the sky may step; () is the whole array

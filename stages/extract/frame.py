@@ -1,16 +1,17 @@
 """A CCD with its sky model, from which any rectangle is cut with the sky removed.
 
-No full-size copy of the pixels or of the sky is ever made: every later step reads through `_cut`.
+No full-size copy of the pixels or of the sky is ever made: the pixels keep the type that they were stored in,
+and every later step reads through `_cut`.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fpfpipe.stages.data.ccd import Box, PixelFlag
 from fpfpipe.stages.jit import inner, kernel
-from fpfpipe.stages.numerics.arrays import Floats, Singles
+from fpfpipe.stages.numerics.arrays import Floats, Singles, read_only
 from fpfpipe.stages.numerics.prefetch import prefetch
 from fpfpipe.stages.numerics.robust import median
 
@@ -37,10 +38,29 @@ class Axis(NamedTuple):
         return np.where(self.weight < 0.5, self.first, self.second)
 
 
+class Stored(NamedTuple):
+    """Pixels of any of the types of `Ccd`, in one form, so that each kernel is compiled once for all."""
+
+    words: NDArray[np.uint32]  # the bits of floats; of size 0 for integers
+    shorts: NDArray[np.uint16]  # those of integers; of size 0 for floats
+    is_swapped: bool  # of floats: their bytes are not in this machine's order
+    is_signed: bool  # of integers
+
+    @classmethod
+    def of(cls, pixels: NDArray[Any]) -> "Stored":
+        words, shorts = np.empty((0, 0), np.uint32), np.empty((0, 0), np.uint16)
+        if pixels.dtype in (np.uint16, np.int16):
+            shorts = pixels.view(np.uint16)
+        else:
+            pixels = pixels if pixels.dtype.type is np.float32 else pixels.astype(np.float32)
+            words = pixels.view(np.uint32)
+        return cls(read_only(words), read_only(shorts), not pixels.dtype.isnative, pixels.dtype.kind == "i")
+
+
 class Frame(NamedTuple):
     """A tuple, so that kernels can take it."""
 
-    pixels: Singles
+    stored: Stored
     mask: NDArray[np.uint8]  # PixelFlag bits; of size 0 when the CCD has none
     bounds: Box
     blank: np.float32  # a value that stands for no data, as NaN does
@@ -51,6 +71,17 @@ class Frame(NamedTuple):
     noise: Singles  # (mesh rows, mesh columns)
     noise_row: NDArray[np.int64]  # the cell of each y
     noise_column: NDArray[np.int64]  # the cell of each x
+
+    @property
+    def pixels(self) -> NDArray[Any]:
+        """As `Ccd.pixels`."""
+        words, shorts, is_swapped, is_signed = self.stored
+        if shorts.size:
+            return shorts.view(np.int16 if is_signed else np.uint16)
+        return words.view(np.dtype(np.float32).newbyteorder("S" if is_swapped else "="))
+
+    def with_pixels(self, pixels: NDArray[Any]) -> "Frame":
+        return self._replace(stored=Stored.of(pixels))
 
     def sky_at(self, x: Floats, y: Floats) -> Singles:
         column, row = self._lit_pixel(x, y)
@@ -115,19 +146,25 @@ def _cut(frame: Frame, box: Box, image: Singles, mask: NDArray[np.uint8]) -> boo
                 image[j, i], mask[j, i] = 0, OUTSIDE
     if left >= right:
         return True
+    stored = frame.stored
     if right - left < NARROW:
         for y in range(bottom, top):
             for x in range(left, right + CACHE_LINE - 1, CACHE_LINE):
-                prefetch(frame.pixels, y * frame.pixels.shape[1] + x)
+                if stored.shorts.size:
+                    prefetch(stored.shorts, y * stored.shorts.shape[1] + x)
+                else:
+                    prefetch(stored.words, y * stored.words.shape[1] + x)
 
     for y in range(bottom, top):
-        pixels, values = frame.pixels[y, left:right], image[y - box.y0, left - box.x0 :]
+        values = image[y - box.y0, left - box.x0 : right - box.x0]
+        _read_row(stored, y, left, values)
         low = frame.sky_rows[y & 1, axis.first[y], left:right]
         high = frame.sky_rows[y & 1, axis.second[y], left:right]
-        weight, blank, ceiling, missing = axis.weight[y], frame.blank, frame.ceiling, np.float32(0)
+        weight, blank, ceiling, missing = axis.weight[y], frame.blank, frame.ceiling, False
         for i in range(right - left):
-            values[i] = pixels[i] - (low[i] + weight * (high[i] - low[i]))
-            missing += np.float32(not has_data(pixels[i], blank, ceiling))
+            good = has_data(values[i], blank, ceiling)
+            values[i] = values[i] - (low[i] + weight * (high[i] - low[i])) if good else np.float32(np.nan)
+            missing |= not good
 
         # Bytes get loops of their own: among floats, they would stop a short row from vectorising.
         flags, found = mask[y - box.y0, left - box.x0 :], np.uint8(0)
@@ -141,10 +178,24 @@ def _cut(frame: Frame, box: Box, image: Singles, mask: NDArray[np.uint8]) -> boo
                 flags[i] = 0
         if missing:
             for i in range(right - left):
-                if not has_data(pixels[i], blank, ceiling):
+                if np.isnan(values[i]):
                     values[i], flags[i] = 0, flags[i] | BAD
-        flagged |= bool(missing > 0 or found > 0)
+        flagged |= bool(missing or found > 0)
     return flagged
+
+
+@inner
+def _read_row(stored: Stored, y: int, x: int, values: Singles) -> None:
+    if stored.shorts.size:
+        shorts, sign = stored.shorts[y, x:], np.int32(2**15 * stored.is_signed)
+        for i in range(len(values)):
+            values[i] = np.int32(np.int32(shorts[i] ^ sign) - sign)
+    else:
+        words = stored.words[y, x:]
+        for i in range(len(values)):
+            word = words[i]
+            swapped = word << 24 | (word & 0xFF00) << 8 | (word >> 8) & 0xFF00 | word >> 24  # one instruction
+            values[i] = np.uint32(swapped if stored.is_swapped else word).view(np.float32)
 
 
 @inner

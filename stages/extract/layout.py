@@ -4,9 +4,11 @@ All of it is read from a few strips across the CCD.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
 
 from fpfpipe.stages.data.ccd import Box, Ccd
 from fpfpipe.stages.numerics.arrays import Singles
@@ -51,8 +53,8 @@ def find_layout(ccd: Ccd) -> Layout | None:
     )
 
 
-def _without_dead_borders(pixels: Singles, bounds: Box) -> Box:
-    def dead(line: Singles) -> bool:
+def _without_dead_borders(pixels: NDArray[Any], bounds: Box) -> Box:
+    def dead(line: NDArray[Any]) -> bool:
         finite = line[np.isfinite(line)]
         return finite.size == 0 or finite.min() == finite.max()
 
@@ -68,12 +70,12 @@ def _without_dead_borders(pixels: Singles, bounds: Box) -> Box:
     return Box(x0, x1, y0, y1)
 
 
-def _strips(pixels: Singles) -> Singles:
+def _strips(pixels: NDArray[Any]) -> Singles:
     """Evenly spaced runs of rows, (STRIPS, rows, nx), each starting at an even row."""
     width = min(STRIP_WIDTH, max(2, len(pixels) // STRIPS // 2 * 2))
     starts = ((np.arange(STRIPS) + 0.5) / STRIPS * (len(pixels) - width)).astype(int) // 2 * 2
     # Copied first as they lie in memory, since columns turn into rows much faster once they are in the cache.
-    return np.array([pixels[start : start + width].copy(order="K") for start in starts])
+    return np.array([pixels[start : start + width].astype(np.float32, order="K") for start in starts])
 
 
 def _zero_is_a_value(strips: Singles) -> bool:

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from itertools import pairwise, product
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fpfpipe.stages.data.ccd import HUGE, Ccd
-from fpfpipe.stages.extract.frame import BAD, Axis, Frame, has_data
+from fpfpipe.stages.extract.frame import BAD, Axis, Frame, Stored, has_data
 from fpfpipe.stages.extract.layout import Layout, find_layout
 from fpfpipe.stages.jit import inner, kernel
 from fpfpipe.stages.numerics.arrays import Floats, Singles, read_only
@@ -51,10 +52,9 @@ def model_sky(ccd: Ccd) -> Frame | None:
         noises.append(noise)
     noise = np.sqrt(np.mean(np.square(noises, dtype=np.float64), axis=0)).astype(np.float32)
     ceiling = np.float32(min(float(HUGE), MAX_SIGNIFICANCE * float(noise.min())))
-    pixels, mask = read_only(ccd.pixels), read_only(mask)
     return Frame(
-        pixels,
-        mask,
+        Stored.of(ccd.pixels),
+        read_only(mask),
         layout.bounds,
         layout.blank,
         ceiling,
@@ -112,7 +112,7 @@ def _samples(cells: list[NDArray[np.int64]], count: int, period: int, phase: int
 
 
 def _measure_cells(
-    pixels: Singles,
+    pixels: NDArray[Any],
     mask: NDArray[np.uint8],
     layout: Layout,
     rows: NDArray[np.int64],
@@ -125,7 +125,7 @@ def _measure_cells(
     partners = np.where(columns + 2 <= columns[:, -1:], columns + 2, columns - 2)
     means, differences = np.empty((2, len(columns), rows.shape[1] * columns.shape[1]), np.float32)
     for j, sampled in enumerate(rows):
-        lines = pixels[sampled]
+        lines = pixels[sampled].astype(np.float32, copy=False)
         if mask.size:
             lines[mask[sampled] != 0] = np.nan
         _gather(lines, columns, partners, layout.blank, means, differences)

@@ -6,9 +6,11 @@ Such a sum is a plain one modulo 2³² - 1. So the header alone shows whether it
 
 import contextlib
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fpfpipe.inputs.files.access import File
 from fpfpipe.inputs.fits.detector import is_cut_out
@@ -54,9 +56,15 @@ class _Summing:
         self._padding = hdu.data_offset + hdu.data_size
 
     def read(self, offset: int, size: int) -> bytes:
+        return self._through(self._file.read, offset, size)
+
+    def view(self, offset: int, size: int) -> NDArray[np.uint8]:
+        return self._through(self._file.view, offset, size)
+
+    def _through(self, read: Callable[[int, int], Any], offset: int, size: int) -> Any:
         # The padding counts too, and comes with the last of the data: a remote file is spared a request.
         is_last = offset + size >= self._padding
-        content = self._file.read(offset, max(size, self._end - offset) if is_last else size)
+        content = read(offset, max(size, self._end - offset) if is_last else size)
         if offset <= self._next:
             new = memoryview(content)[self._next - offset : self._end - offset]
             words = new[: len(new) // 4 * 4]

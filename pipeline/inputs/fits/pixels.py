@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from fpfpipe.errors import FpfpipeError, InputError
 from fpfpipe.inputs.files.access import File, open_file
@@ -22,6 +22,12 @@ _ASINH_SCALE = 2.5 / math.log(10)  # of Pan-STARRS stacks
 _MOST_OF_A_CCD = 0.9
 # The width of the strips that are compared across the edge of DATASEC, in pixels.
 _STRIP = 8
+# By BITPIX, BSCALE and BZERO, the pixels that need not become float32.
+_UNCONVERTED: dict[tuple[float, ...], DTypeLike] = {
+    (-32, 1, 0): ">f4",
+    (16, 1, 0): np.int16,
+    (16, 1, 2**15): np.uint16,
+}
 
 
 def read_ccd(layout: CcdLayout) -> Ccd:
@@ -33,7 +39,7 @@ def read_ccd(layout: CcdLayout) -> Ccd:
     if layout.weight:
         variance, mask = _read_variance(layout.weight, layout, mask)
     with _opened(layout, layout) as (file, hdu):
-        pixels = _read_values(file, hdu)
+        pixels = _read_pixels(file, hdu)
     amplifiers = layout.amplifiers
     if len(amplifiers) == 1 and _is_lit_outside(pixels, amplifiers[0]):
         amplifiers = ()
@@ -58,7 +64,9 @@ def _opened(place: CcdLayout | Plane, layout: CcdLayout) -> Iterator[tuple[File,
 def _stored(file: File, hdu: Hdu) -> Iterator[tuple[slice, NDArray[Any]]]:
     """The stored values of the flattened image, in pieces that fit in the cache."""
     if tiles.is_rice(hdu):
-        pieces = iter([tiles.read_rice(file, hdu, as_stored=hdu.header["ZBITPIX"] > 0).ravel()])
+        pieces = iter(
+            [tiles.read_rice(file, hdu, np.int32 if hdu.header["ZBITPIX"] > 0 else np.float32).ravel()]
+        )
     elif hdu.is_tiled:
         pieces = iter([tiles.read_with_astropy(file, hdu).ravel()])
     else:
@@ -88,6 +96,31 @@ def _scaling(hdu: Hdu) -> tuple[float, float]:
             f"BSCALE = {hdu.header.get('BSCALE', 1)} and BZERO = {hdu.header.get('BZERO', 0)} are no scaling"
         )
     return scale, zero
+
+
+def _read_pixels(file: File, hdu: Hdu) -> NDArray[Any]:
+    """The physical values, in their stored type where that holds them and the stages take it."""
+    header = hdu.header
+    bitpix = header.number("ZBITPIX" if hdu.is_tiled else "BITPIX")
+    dtype = _UNCONVERTED.get((bitpix, *_scaling(hdu)))
+    if dtype is None or "BSOFTEN" in header or (hdu.is_tiled and tiles.has_own_scaling(hdu)):
+        return _read_values(file, hdu)
+    if bitpix < 0 and not hdu.is_tiled:
+        content = file.view(hdu.data_offset, hdu.data_size)
+        if len(content) < hdu.data_size:
+            raise ValueError("the file is truncated")
+        return content.view(dtype).reshape(hdu.shape)
+    if bitpix < 0 or "BLANK" in header or "ZBLANK" in header:
+        return _read_values(file, hdu)
+    if tiles.is_rice(hdu):
+        return tiles.read_rice(file, hdu, dtype)
+    image = np.empty(hdu.shape, dtype)
+    for part, stored in _stored(file, hdu):
+        out = image.reshape(-1)[part]
+        out[:] = stored
+        if dtype == np.uint16:
+            out += np.uint16(2**15)
+    return image
 
 
 def _read_values(file: File, hdu: Hdu, is_weight: bool = False) -> NDArray[np.float32]:
@@ -185,7 +218,7 @@ def _flags(values: NDArray[np.int64], plane: Plane) -> NDArray[np.uint8]:
     )
 
 
-def _is_lit_outside(pixels: NDArray[np.float32], lit: Box) -> bool:
+def _is_lit_outside(pixels: NDArray[Any], lit: Box) -> bool:
     """Whether DATASEC is stale although it fits: the sky goes on unchanged across each of its edges."""
     rows, columns = pixels[lit.y0 : lit.y1], pixels[:, lit.x0 : lit.x1].T
     edges = [(rows, lit.x0), (rows, lit.x1), (columns, lit.y0), (columns, lit.y1)]

@@ -1,4 +1,4 @@
-"""Rice decoding of a tile-compressed image, straight into float32 (Pence, White & Seaman 2010).
+"""Rice decoding of a tile-compressed image, straight into its pixels (Pence, White & Seaman 2010).
 
 Decoding is most of the time spent on a compressed CCD, and this is several times as fast as cfitsio. It reads
 nothing outside its buffer, whatever the bytes are. astropy's decoder is its slow twin in the tests.
@@ -11,13 +11,13 @@ import numpy as np
 from numba.cpython.unsafe import numbers
 from numpy.typing import NDArray
 
-from fpfpipe.stages.jit import kernel
+from fpfpipe.stages.jit import inner, kernel
 
 PADDING = 8  # bytes that the buffer must have beyond its last tile, since it is read a word at a time
 NO_BLANK = 1 << 40  # equals no stored value
 _N_DITHERS = 10_000
 _EXACT_ZERO = -2147483646  # what SUBTRACTIVE_DITHER_2 stores for 0.0
-_WORD = 57  # bits of a 64-bit word that are valid wherever in a byte it starts
+_FULL = 56  # bits that a 64-bit word holds at least, once it is filled up with whole bytes
 _leading_zeros: Any = numbers.leading_zeros  # one instruction, for which numpy has no name
 _i: Any = np.int64  # in numba, signed and unsigned integers add up to a float
 _u = np.uint64  # unsigned indices spare numba its check for negative ones
@@ -33,17 +33,45 @@ def dither_table() -> NDArray[np.float32]:
     return np.array(values, np.float32)
 
 
-@kernel(inline="always")
-def _peek(data: NDArray[np.uint8], bit: int) -> np.uint64:
-    """The bits from `bit` on, at the top of a word. Compiles to one load and a byte swap."""
-    byte = min(_u(bit >> 3), _u(data.size - PADDING))
+@inner
+def _load(data: NDArray[np.uint8], byte: np.uint64) -> np.uint64:
+    """Compiles to one load and a byte swap."""
     word = _u(0)
     for k in range(8):
         word = word << _u(8) | _u(data[byte + _u(k)])
-    return word << _u(bit & 7)
+    return word
 
 
-@kernel(_nrt=False)
+@inner
+def _peek(data: NDArray[np.uint8], bit: int) -> np.uint64:
+    """The bits from `bit` on, at the top of a word."""
+    return _load(data, min(_u(bit >> 3), _u(data.size - PADDING))) << _u(bit & 7)
+
+
+@inner
+def _read_fours(
+    data: NDArray[np.uint8], bit: int, split: int, out: NDArray[np.int32], i: int, stop: int
+) -> tuple[int, int]:
+    """Read codes into out[i:stop] for as long as each four fit in a word. Return the next `bit` and `i`."""
+    # The word is filled up from `byte`, which does not depend on the codes in it: no load waits for them.
+    word, byte, held = _peek(data, bit), (bit >> 3) + 7, _FULL - (bit & 7)
+    while i + 4 <= stop and byte <= data.size - PADDING:
+        word |= _load(data, _u(byte)) >> _u(held & 63)
+        byte, held = byte + ((63 - held) >> 3), held | _FULL
+        left = held - 4 * (split + 1)
+        for k in range(4):  # they nearly always fit, so decode them first and ask afterwards
+            zeros = _i(_leading_zeros(word))
+            word <<= _u(zeros & 63)
+            out[_u(i + k)] = ((zeros - 1) << (split & 63)) + _i(word >> _u((63 - split) & 63))
+            word <<= _u((split + 1) & 63)
+            left -= zeros
+        if left < 0:
+            break
+        held, i = left, i + 4
+    return 8 * byte - held, i
+
+
+@inner
 def _read_codes(
     data: NDArray[np.uint8], bit: int, end: int, width: int, block: int, out: NDArray[np.int32]
 ) -> bool:
@@ -62,18 +90,8 @@ def _read_codes(
             out[_u(i)] = _peek(data, bit) >> _u(64 - width)
             bit, i = bit + width, i + 1
         while i < block_end:
-            # Four codes nearly always fit in a word, so decode them first and ask afterwards.
-            while i + 4 <= block_end and 4 * (split + 2) <= _WORD:
-                word, used = _peek(data, bit), 0
-                for k in range(4):
-                    zeros = _i(_leading_zeros(word))
-                    length = zeros + 1 + split
-                    out[_u(i + k)] = ((zeros - 1) << split) + _i(word >> _u(-length & 63))
-                    word <<= _u(length & 63)
-                    used += length
-                if used > _WORD:
-                    break
-                bit, i = bit + used, i + 4
+            if 4 * (split + 2) <= _FULL:
+                bit, i = _read_fours(data, bit, split, out, i, block_end)
             if i < block_end:
                 first = bit
                 while _peek(data, bit) >> _u(32) == 0 and bit < end:
@@ -85,7 +103,7 @@ def _read_codes(
     return i == out.size and end - 32 < bit <= end
 
 
-@kernel(_nrt=False)
+@inner
 def _sum_codes(first: int, width: int, out: NDArray[np.int32]) -> None:
     """Codes 0, 1, 2, 3, ... stand for the differences 0, -1, 1, -2, ... from the pixel before."""
     for k in range(out.size):  # on its own this loop vectorises
@@ -98,7 +116,7 @@ def _sum_codes(first: int, width: int, out: NDArray[np.int32]) -> None:
             out[k] = out[k] & 255 if width == 8 else np.int16(out[k])
 
 
-@kernel(_nrt=False, fastmath=False)  # the same bits as cfitsio
+@kernel(no_cpython_wrapper=True, _nrt=False, fastmath=False)  # the same bits as cfitsio
 def _restore(
     stored: NDArray[np.int32],
     dither: NDArray[np.float32],
@@ -114,6 +132,12 @@ def _restore(
         out[k] = np.nan if stored[k] == blank else value
 
 
+@inner
+def _add(stored: NDArray[np.int32], zero: np.int32, out: NDArray[Any]) -> None:
+    for k in range(stored.size):
+        out[k] = stored[k] + zero
+
+
 @kernel()
 def decode_tiles(
     data: NDArray[np.uint8],
@@ -125,8 +149,9 @@ def decode_tiles(
     dithers: NDArray[np.float32],
     dithering: int,  # 0 for none, or the n of SUBTRACTIVE_DITHER_n
     first_seed: int,
-    as_stored: bool,  # write the integers themselves, as the bits of `image`
-    image: NDArray[np.float32],
+    image: NDArray[np.float32],  # of these three, the one that is not empty gets the pixels
+    stored_image: NDArray[np.int32],
+    short_image: NDArray[np.uint16],  # the integers plus their zero, wrapping round
 ) -> int:
     """Fill the image. Returns the first tile that is damaged, or -1."""
     buffer = np.empty((boxes[0, 1] - boxes[0, 0]) * (boxes[0, 3] - boxes[0, 2]), np.int32)
@@ -146,15 +171,14 @@ def decode_tiles(
             x = x0
             while x < x1:  # in runs that end with the row or with the table of dithers
                 n = min(x1 - x, _N_DITHERS - draw)
-                run, out = stored[done : done + n], image[y, x : x + n]
-                if as_stored:
-                    integers = out.view(np.int32)
-                    for k in range(n):
-                        integers[k] = run[k]
+                run = stored[done : done + n]
+                if image.size:
+                    dither = dithers[draw:] if dithering else no_dither
+                    _restore(run, dither, scalings[tile], dithering == 2, image[y, x : x + n])
+                elif stored_image.size:
+                    _add(run, np.int32(0), stored_image[y, x:])
                 else:
-                    _restore(
-                        run, dithers[draw:] if dithering else no_dither, scalings[tile], dithering == 2, out
-                    )
+                    _add(run, np.int32(scalings[tile, 1]), short_image[y, x:])
                 x, done, draw = x + n, done + n, draw + n
                 if draw == _N_DITHERS:
                     seed = (seed + 1) % _N_DITHERS

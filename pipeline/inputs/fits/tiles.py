@@ -8,12 +8,13 @@ import zlib
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from fpfpipe.inputs.files.access import File
 from fpfpipe.inputs.fits import rice
 from fpfpipe.inputs.fits.hdus import DTYPES, Hdu, padded
 from fpfpipe.inputs.fits.header import Header
+from fpfpipe.stages.numerics.arrays import read_only
 
 _FORMATS = {"B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8", "P": "2>u4", "Q": "2>i8"}
 _DITHERINGS = {"SUBTRACTIVE_DITHER_1": 1, "SUBTRACTIVE_DITHER_2": 2}
@@ -34,17 +35,18 @@ def is_rice(hdu: Hdu) -> bool:
     )
 
 
-def read_rice(file: File, hdu: Hdu, as_stored: bool = False, keep_zeros: bool = False) -> NDArray[Any]:
-    """The pixel values as float32, or `as_stored` the integers of an integer image as int32.
+def read_rice(file: File, hdu: Hdu, dtype: DTypeLike = np.float32, keep_zeros: bool = False) -> NDArray[Any]:
+    """The pixel values as float32 or a 16-bit type that holds them, or as int32 the stored integers.
 
     Quantising with a dither turns 0 into noise of up to half a step. `keep_zeros` turns that back into 0,
     for a weight, in which 0 marks a bad pixel.
     """
     header = hdu.header
-    content = file.read(hdu.data_offset, hdu.data_size + rice.PADDING)
-    if len(content) < hdu.data_size:
+    data = file.view(hdu.data_offset, hdu.data_size + rice.PADDING)
+    if len(data) < hdu.data_size:
         raise ValueError("the file is truncated")
-    data = np.frombuffer(content.ljust(hdu.data_size + rice.PADDING, b"\0"), np.uint8)
+    if missing := hdu.data_size + rice.PADDING - len(data):
+        data = read_only(np.pad(data, (0, missing)))
     boxes = _boxes(hdu)
     row = np.dtype([(name, _FORMATS[form.lstrip("1")[0]]) for name, form in _columns(header).items()])
     if row.itemsize != header["NAXIS1"]:
@@ -57,13 +59,21 @@ def read_rice(file: File, hdu: Hdu, as_stored: bool = False, keep_zeros: bool = 
     width, block = 8 * _parameter(header, "BYTEPIX", 4), max(_parameter(header, "BLOCKSIZE", 32), 1)
     dithering = _DITHERINGS.get(header.text("ZQUANTIZ"), 0) if is_float else 0
     dither = (rice.dither_table(), dithering, int(header.number("ZDITHER0", 1)) - 1)
-    image = np.empty(hdu.shape, np.float32)
-    damaged = rice.decode_tiles(data, spans, boxes, scalings, width, block, *dither, as_stored, image)
+    image = np.empty(hdu.shape, dtype)
+    target = image.view(np.uint16) if image.itemsize == 2 else image
+    kinds = (np.float32, np.int32, np.uint16)
+    targets = [target if target.dtype == kind else np.empty((0, 0), kind) for kind in kinds]
+    damaged = rice.decode_tiles(data, spans, boxes, scalings, width, block, *dither, *targets)
     if damaged >= 0:
         raise ValueError(f"the compressed data are damaged at row {boxes[damaged, 2]}")
     if not spans[:, 1].all():
         _fill_lossless_tiles(hdu, data, table, np.flatnonzero(spans[:, 1] == 0), image)
-    return image.view(np.int32) if as_stored else image
+    return image
+
+
+def has_own_scaling(hdu: Hdu) -> bool:
+    """Whether its tiles are scaled or have a blank value, apart from BSCALE, BZERO and BLANK."""
+    return any(name in hdu.header or name in _columns(hdu.header) for name in ("ZSCALE", "ZZERO", "ZBLANK"))
 
 
 def _columns(header: Header) -> dict[str, str]:

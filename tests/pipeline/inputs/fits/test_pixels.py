@@ -12,9 +12,12 @@ from astropy.io import fits
 
 from fpfpipe.errors import InputError
 from fpfpipe.inputs.fits.pixels import read_ccd
-from fpfpipe.stages.data.ccd import Box
+from fpfpipe.stages.data.ccd import Box, Ccd
+from fpfpipe.stages.extract.settings import ExtractSettings
+from fpfpipe.stages.extract.stars import extract_stars
 from tests.pipeline.inputs.samples import (
     SHAPE,
+    STARS,
     TAN,
     assert_same_stars,
     clean,
@@ -28,7 +31,7 @@ from tests.pipeline.inputs.samples import (
 
 def assert_is_clean(path):
     (ccd,) = read(path)
-    assert ccd.pixels.dtype == np.dtype("=f4")
+    assert ccd.pixels.dtype in ("=f4", ">f4", "=i2", "=u2")
     assert ccd.pixels.flags.c_contiguous
     np.testing.assert_array_equal(ccd.pixels, clean())
     assert_same_stars(ccd)
@@ -188,6 +191,19 @@ def test_a_file_replaced_after_planning_is_noticed(tmp_path):
         read_ccd(layout)
 
 
+@pytest.mark.parametrize(
+    ("dtype", "compression"), [(">f4", None), ("i2", None), ("u2", None), ("i2", "RICE_1"), ("u2", "RICE_1")]
+)
+def test_pixels_keep_their_stored_type_and_give_the_very_stamps_of_float32(tmp_path, dtype, compression):
+    data = np.tile(clean(), (5, 5)) + {"i2": -45, "u2": 32_725}.get(dtype, 0.25)  # across the sign bit
+    (ccd,) = read(write(tmp_path / "a.fits", image(data.astype(dtype), compression=compression)))
+    assert ccd.pixels.dtype == dtype
+    np.testing.assert_array_equal(ccd.pixels, data)
+    ours, plain = (extract_stars(each, ExtractSettings()).stamps for each in (ccd, Ccd(data)))
+    assert len(plain.image) == 25 * len(STARS)
+    np.testing.assert_array_equal(ours.image, plain.image)
+
+
 @pytest.mark.parametrize(("compression", "limit"), [(None, 1.1), ("RICE_1", 1.3)])
 def test_reading_makes_no_second_copy(tmp_path, compression, limit):
     (layout,) = plan(write(tmp_path / "a.fits", image(np.tile(clean(), (8, 8)), compression=compression)))
@@ -207,6 +223,6 @@ def test_an_ordinary_file_needs_no_astropy(tmp_path):
         "from fpfpipe.inputs.wcs import sky_map as wcs\n"
         "[ccd] = layout.plan_ccds(listing.ExposureFiles(sys.argv[1]), settings.InputSettings())\n"
         "pixels.read_ccd(ccd), wcs.read_wcs(ccd).to_sky(0, 0)\n"
-        "print([name for name in ('astropy', 'fsspec', 'pyarrow') if name in sys.modules])"
+        "print([name for name in ('astropy', 'fsspec', 'pandas') if name in sys.modules])"
     )
     assert subprocess.check_output([sys.executable, "-c", script, path], text=True).strip() == "[]"
