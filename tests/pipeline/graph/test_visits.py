@@ -14,7 +14,8 @@ from astropy.io import fits
 
 import fpfpipe
 from fpfpipe.errors import UsageError
-from fpfpipe.graph import drafts, grouping, intake, tasks
+from fpfpipe.graph import conductor, drafts, grouping, intake, tasks
+from fpfpipe.graph.ledger import Ledger
 from fpfpipe.inputs.cameras import visits
 from fpfpipe.inputs.finding import listing
 from fpfpipe.store import index
@@ -274,6 +275,24 @@ def test_files_in_any_order_beyond_the_horizon_give_the_same(field, copy, monkey
     status = copy.run([copy.files[i] for i in (0, 4, 5, 1, 6, 0, 2, 7, 3)])
     assert [each.planned for each in status.exposures] == [ALL] * 8
     assert_same_results(copy.store, field.store)
+
+
+def test_the_first_visits_are_stored_before_the_last_files_are_listed(copy, monkeypatch):
+    absent = [copy.images / f"absent{number:03}.fits" for number in range(120)]
+    monkeypatch.setattr(listing, "BLOCK", 8)
+    monkeypatch.setattr(intake, "_MOST_FILES", 16)
+    monkeypatch.setattr(grouping, "HORIZON", 4)
+    monkeypatch.setattr(conductor, "_LEAST_BACKLOG", 8)
+    monkeypatch.setattr(conductor, "_BACKLOG_PER_THREAD", 1)
+    stored, name = [], Ledger.name
+
+    def look_and_name(ledger, block):
+        stored.append((copy.store / "records" / "DECam-7.json").exists())
+        return name(ledger, block)
+
+    monkeypatch.setattr(Ledger, "name", look_and_name)
+    assert len(copy.run([*copy.files[:4], *absent]).failed) == len(absent)
+    assert (stored[0], stored[-1]) == (False, True)
 
 
 def test_a_lone_visit_is_shared_out_among_the_threads(copy, monkeypatch):
