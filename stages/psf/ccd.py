@@ -25,6 +25,8 @@ from fpfpipe.stages.psf.slopes import Covariates, Measured, polynomial_evidence,
 # A polynomial follows a first-order size and shear less well the further they are from the template's: by
 # this times the square of that departure.
 SECOND_ORDER = 0.3
+# A CCD needs no other if so many stars scatter so little about a polynomial, and fix their mean so well.
+MANY_STARS, SMOOTH, PRECISE = 100, 0.0012, 0.0004
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,12 @@ class Profile:
     sample: Sample
     measured: Measured  # of the sample's stars, with their peaks in pixel units
     choices: tuple[Choice, ...]  # the CCD's own interpolators of size and shear; none if it is borrowed
+
+    @property
+    def settled(self) -> bool:
+        """Whether its own stars fix its size and shear so well that those of other CCDs can add nothing."""
+        sites, smooth = self.sample.sites, self.sample.scatter < SMOOTH
+        return smooth and len(sites) >= MANY_STARS and bool(sites.weight.sum() > PRECISE**-2)
 
 
 @dataclass(frozen=True)

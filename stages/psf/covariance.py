@@ -10,6 +10,8 @@ the atmosphere's pattern.
 - scatter and noise: what belongs to one star.
 """
 
+import functools
+import itertools
 from dataclasses import dataclass
 from typing import Self
 
@@ -18,6 +20,7 @@ from numpy.typing import NDArray
 
 from fpfpipe.stages.numerics.arrays import Columns, Doubles, Floats
 from fpfpipe.stages.numerics.polynomial import polynomial_terms, term_degrees
+from fpfpipe.stages.psf.placement import SHEARS
 
 OCTAVES = np.arange(5)
 WARP_ORDER = 3
@@ -30,10 +33,12 @@ PATTERN = np.array([(np.log(0.6), 1.2), (0, 1.0), (0, 1.0), (np.log(5 / 3), 0.5)
 # Log amplitudes: atmosphere, optics, step, warp, scatter, and the factor on the noise.
 AMPLITUDES = np.column_stack([np.log([0.006, 0.006, 0.002, 0.001, 0.001, 1]), [2, 2, 2, 2, 1.5, 0.3]])
 PRIOR_MEAN, PRIOR_SIGMA = np.vstack([PATTERN, AMPLITUDES, AMPLITUDES]).T
+GROUP_PARAMETERS = np.r_[:10], np.r_[:4, 10:16]  # those that size depends on, and shear
 LEAST_SCATTER = 1e-4  # keeps the matrix regular when the stars have no noise
+PAIRS_AT_ONCE = 2**14  # their parts stay in the processor's cache
 
 BLOCK = 100  # stars whose joint likelihood is taken; the blocks count as independent
-MOST_BLOCKS = 24  # they fix the parameters far better than the predictions need
+MOST_BLOCKS = 12  # they fix the parameters far better than the predictions need
 SLANT = 0.6  # radians between the cuts and the sky's axes, so that the blocks straddle the gaps
 MOST_STEPS = 20
 LARGEST_STEP = 1.0  # in any parameter
@@ -59,16 +64,19 @@ class Covariance:
     parameters: Doubles  # the pattern's, then the amplitudes of size, then those of shear
     optics_width: float  # in sides of a CCD
 
-    @property
+    @functools.cached_property
     def variances(self) -> Doubles:
         """(2, 6): of each part, for size and for shear."""
         return np.exp(2 * self.parameters[4:]).reshape(2, -1)
 
     def between(self, first: Points, second: Points) -> Doubles:
         """(2, n, m), for size and for shear, without what belongs to one star."""
-        pairs = _Pairs.of(first, second, self.optics_width)
-        self._atmosphere(pairs)
-        return np.tensordot(self.variances[:, :4], pairs.parts, 1)
+        amounts = np.hstack([np.outer(self.variances[:, 0], self._shares), self.variances[:, 1:4]])
+        matrices, rows = np.empty((2, len(first) * len(second))), max(PAIRS_AT_ONCE // len(second), 1)
+        for start in range(0, len(first), rows):
+            part = matrices[:, start * len(second) : (start + rows) * len(second)]
+            np.matmul(amounts, self._correlations(first[start : start + rows], second), out=part)
+        return matrices.reshape(2, len(first), len(second))
 
     def own_variance(self, noise: Floats, count: Floats) -> Doubles:
         """(2, n), of the means of `count` stars whose `noise`, (n, 2), is known."""
@@ -92,48 +100,71 @@ class Covariance:
         }
         return {name: float(f"{value:.4g}") for name, value in described.items()}
 
-    def _atmosphere(self, pairs: "_Pairs", slopes: bool = False) -> Doubles:
-        """Put its correlation in `pairs.parts`. With `slopes`, return its derivatives by the pattern."""
-        length, along_axes, along_diagonal, exponent = self.parameters[:4]
+    @functools.cached_property
+    def _shares(self) -> Doubles:
+        """Of the atmosphere's variance, in each octave."""
+        shares = 0.5 ** (np.exp(self.parameters[3]) * OCTAVES)
+        return shares / shares.sum()
+
+    @functools.cached_property
+    def _metrics(self) -> Doubles:
+        """(4, 2, 2): M of the widest Gaussian, exp(dᵀ M d), and its derivatives by the first 3 parameters."""
+        length, along_axes, along_diagonal = self.parameters[:3]
         round_ = np.sqrt(1 + along_axes**2 + along_diagonal**2)
-        scale = -0.5 * np.exp(-2 * length)
-        metric = scale * np.array([round_, along_axes, along_diagonal])
-        shares = 0.5 ** (np.exp(exponent) * OCTAVES)
-        shares /= shares.sum()
-        bells = np.empty((len(OCTAVES), *pairs.parts.shape[1:]))
-        np.exp(np.tensordot(metric, pairs.squares, 1), out=bells[0])
-        for octave in OCTAVES[1:]:  # at half the width, a Gaussian is its own fourth power
-            np.square(np.square(bells[octave - 1]), out=bells[octave])
-        pairs.parts[0] = np.tensordot(shares, bells, 1)
-        if not slopes:
-            return np.empty(0)
-        by_metric = [
-            -2 * metric,
-            scale * np.array([along_axes / round_, 1, 0]),
-            scale * np.array([along_diagonal / round_, 0, 1]),
-        ]
-        by_shares = np.log(0.5) * np.exp(exponent) * shares * (OCTAVES - shares @ OCTAVES)
-        steepness, by_exponent = np.tensordot([shares * 4.0**OCTAVES, by_shares], bells, 1)
-        return np.concatenate([np.tensordot(by_metric, pairs.squares, 1) * steepness, by_exponent[None]])
+        metric = round_ * np.eye(2) + along_axes * SHEARS[0] + along_diagonal * SHEARS[1]
+        by_stretch = SHEARS + np.multiply.outer(self.parameters[1:3] / round_, np.eye(2))
+        return -0.5 * np.exp(-2 * length) * np.array([metric, -2 * metric, *by_stretch])
+
+    def _correlations(self, first: Points, second: Points) -> Doubles:
+        """(8, n × m): of each of the atmosphere's octaves, and of the optics, the step and the warp."""
+        parts = np.empty((len(OCTAVES) + 3, len(first), len(second)))
+        *bells, optics, step, warp = parts
+        np.exp(_quadratic(self._metrics[0], first.plane, second.plane), out=bells[0])
+        for wider, bell in itertools.pairwise(bells):  # at half the width, a Gaussian is its own fourth power
+            np.square(np.square(wider, out=bell), out=bell)
+        np.exp(_quadratic(np.eye(2) * (-0.5 / self.optics_width**2), first.plane, second.plane), out=optics)
+        np.equal(first.ccd[:, None], second.ccd, out=step, casting="unsafe")
+        np.multiply(step, first.warp @ second.warp.T, out=warp)
+        return parts.reshape(len(parts), -1)
+
+    def _derivatives(self, points: Points) -> Doubles:
+        """(8, n, n): of the atmosphere's correlation by the pattern, then the four parts' correlations."""
+        shares, n = self._shares, len(points)
+        by_exponent = np.log(0.5) * np.exp(self.parameters[3]) * shares * (OCTAVES - shares @ OCTAVES)
+        mixes = np.zeros((8, len(OCTAVES) + 3))
+        mixes[:3, :-3], mixes[3, :-3], mixes[4, :-3] = shares * 4.0**OCTAVES, by_exponent, shares
+        mixes[5:, -3:] = np.eye(3)
+        parts = (mixes @ self._correlations(points, points)).reshape(8, n, n)
+        for part, metric in zip(parts, self._metrics[1:], strict=False):
+            part *= _quadratic(metric, points.plane, points.plane)
+        return parts
 
 
-@dataclass(frozen=True)
-class _Pairs:
-    squares: Doubles  # (3, n, m): dx² + dy², dx² − dy² and 2 dx dy
-    parts: Doubles  # (4, n, m): the correlations of atmosphere, optics, step and warp
+def _quadratic(metric: Doubles, first: Floats, second: Floats) -> Doubles:
+    """(n, m): dᵀ M d for the step d between each pair, multiplied out, so that it is one matrix product."""
+    left, right = np.ones((len(first), 4)), np.ones((4, len(second)))
+    left[:, :2], right[:2] = first @ metric, -2 * second.T
+    left[:, 2], right[3] = (left[:, :2] * first).sum(axis=1), (second @ metric * second).sum(axis=1)
+    return left @ right
 
-    @classmethod
-    def of(cls, first: Points, second: Points, optics_width: float) -> Self:
-        squares, parts = np.empty((3, len(first), len(second))), np.empty((4, len(first), len(second)))
-        dx, dy = (np.subtract.outer(first.plane[:, axis], second.plane[:, axis]) for axis in (0, 1))
-        np.multiply(2 * dx, dy, out=squares[2])
-        dx, dy = dx * dx, dy * dy
-        np.add(dx, dy, out=squares[0])
-        np.subtract(dx, dy, out=squares[1])
-        np.exp(squares[0] * (-0.5 / optics_width**2), out=parts[1])
-        parts[2] = first.ccd[:, None] == second.ccd
-        np.multiply(parts[2], first.warp @ second.warp.T, out=parts[3])
-        return cls(squares, parts)
+
+def invert(matrices: Doubles) -> tuple[Doubles, Doubles]:
+    """The inverses and log determinants of covariances, (k, n, n), in half the time of numpy's `inv`."""
+    roots = np.linalg.cholesky(matrices)
+    log_determinants = 2 * np.log(roots.diagonal(axis1=1, axis2=2)).sum(axis=1)
+    _invert_lower(roots)
+    return roots.mT @ roots, log_determinants
+
+
+def _invert_lower(lower: Doubles) -> None:
+    """In place, by halves, so that most of the work is in matrix products."""
+    if (half := lower.shape[-1] // 2) < 16:
+        lower[...] = np.linalg.inv(lower)
+        return
+    first, second = lower[:, :half, :half], lower[:, half:, half:]
+    _invert_lower(first)
+    _invert_lower(second)
+    lower[:, half:, :half] = -(second @ (lower[:, half:, :half] @ first))
 
 
 def learn_covariance(
@@ -142,15 +173,16 @@ def learn_covariance(
     """The likeliest covariance of `values`, (n, 3) about 0, by Newton steps on the average information."""
     blocks = _blocks(points.plane)
     blocks = [blocks[i] for i in np.unique(np.linspace(0, len(blocks) - 1, MOST_BLOCKS).round().astype(int))]
-    data = [(_Pairs.of(points[b], points[b], width), values[b], noise[b], count[b]) for b in blocks]
+    data = [(points[b], values[b], noise[b], count[b]) for b in blocks]
 
     best = trial = PRIOR_MEAN
     lowest, step = np.inf, np.zeros_like(best)
     for _ in range(MOST_STEPS):
         pull = (trial - PRIOR_MEAN) / PRIOR_SIGMA
         cost, gradient, curvature = pull @ pull, 2 * pull / PRIOR_SIGMA, np.diag(2 / PRIOR_SIGMA**2)
+        covariance = Covariance(trial, width)
         for block in data:
-            cost += _add_block(Covariance(trial, width), *block, gradient, curvature)
+            cost += _add_block(covariance, *block, gradient, curvature)
         if cost < lowest:
             best, lowest, step = trial, cost, -np.linalg.solve(curvature, gradient)
             if -step @ gradient / 2 < SETTLED:
@@ -174,7 +206,7 @@ def _bounded_step(curvature: Doubles, gradient: Doubles) -> Doubles:
 
 def _add_block(
     covariance: Covariance,
-    pairs: _Pairs,
+    points: Points,
     values: Floats,
     noise: Floats,
     count: Floats,
@@ -182,23 +214,24 @@ def _add_block(
     curvature: Doubles,
 ) -> float:
     """Return a block's −2 log likelihood, and add its derivatives by the parameters to the last two."""
-    by_pattern = covariance._atmosphere(pairs, slopes=True)
-    shared = np.concatenate([by_pattern, pairs.parts])
-    own, cost = covariance.own_variance(noise, count), 0.0
+    shared, n = covariance._derivatives(points), len(points)
+    flat = shared.reshape(len(shared), -1)
+    matrices = covariance.variances[:, :4] @ flat[4:]
+    matrices[:, :: n + 1] += covariance.own_variance(noise, count)
+    (inverses, log_determinants), cost = invert(matrices.reshape(2, n, n)), 0.0
     for group, (columns, variances) in enumerate(zip(GROUPS, covariance.variances, strict=True)):
-        matrix = np.tensordot(variances[:4], pairs.parts, 1) + np.diag(own[group])
-        inverse, observed = np.linalg.inv(matrix), values[:, columns]
+        inverse, observed = inverses[group], values[:, columns]
         weighted, k = inverse @ observed, observed.shape[1]
-        cost += np.sum(observed * weighted) + 2 * k * np.log(np.linalg.cholesky(matrix).diagonal()).sum()
+        cost += np.sum(observed * weighted) + k * log_determinants[group]
 
         # With D the matrix's derivative and w = C⁻¹ y, the gradient is tr(C⁻¹ D) − wᵀ D w.
         diagonals = np.array([1 / count, noise[:, group]])
         sizes = np.concatenate([np.full(4, variances[0]), 2 * variances])
         moved = np.concatenate([shared @ weighted, diagonals[:, :, None] * weighted]) * sizes[:, None, None]
-        traces = np.concatenate([np.tensordot(shared, inverse, 2), diagonals @ inverse.diagonal()]) * sizes
-        rows = np.r_[:4, 4 + 6 * group : 10 + 6 * group]
-        gradient[rows] += k * traces - np.tensordot(moved, weighted, 2)
-        curvature[np.ix_(rows, rows)] += np.tensordot(moved, inverse @ moved, [(1, 2), (1, 2)])
+        traces = np.concatenate([flat @ inverse.ravel(), diagonals @ inverse.diagonal()]) * sizes
+        rows, changes = GROUP_PARAMETERS[group], moved.reshape(len(moved), -1)
+        gradient[rows] += k * traces - changes @ weighted.ravel()
+        curvature[rows[:, None], rows] += changes @ (inverse @ moved).reshape(len(moved), -1).T
     return cost
 
 

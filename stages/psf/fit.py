@@ -21,7 +21,7 @@ from fpfpipe.stages.data.stamps import Stamps
 from fpfpipe.stages.numerics.arrays import Floats
 from fpfpipe.stages.numerics.robust import median
 from fpfpipe.stages.psf.assembly import Solved, assemble
-from fpfpipe.stages.psf.ccd import MatchedCcd, match_ccd
+from fpfpipe.stages.psf.ccd import MatchedCcd, Profile, match_ccd
 from fpfpipe.stages.psf.checks import fails_reserved, starlike_everywhere
 from fpfpipe.stages.psf.model import PsfFlag, PsfModel
 from fpfpipe.stages.psf.moments import log_size_and_shear
@@ -30,8 +30,8 @@ from fpfpipe.stages.psf.placement import Placement, place_ccds
 from fpfpipe.stages.psf.selection import FEWEST_STARS
 from fpfpipe.stages.psf.settings import PsfSettings
 from fpfpipe.stages.psf.shapes import Shapes
-from fpfpipe.stages.psf.slopes import Covariates, polynomial_evidence, solve_slopes
-from fpfpipe.stages.psf.visit import Member, fit_visit
+from fpfpipe.stages.psf.slopes import Covariates, Measured, polynomial_evidence, solve_slopes
+from fpfpipe.stages.psf.visit import Member, Prediction, fit_visit
 
 NOTES = {
     PsfFlag.FAILS_RESERVED: "the PSF model misses the size or shape of most reserved stars",
@@ -63,8 +63,8 @@ def fit_ccds(ccds: Sequence[MatchedCcd], settings: PsfSettings) -> list[PsfFit]:
     # Those without a place have no known orientation, so they pool their slopes among themselves.
     for placed in (True, False):
         rows = [row for row, placement in enumerate(placements) if (placement is not None) == placed]
-        places = [placement for row in rows if (placement := placements[row])]
-        fits.update(zip(rows, _fit_group([ccds[row] for row in rows], places, settings), strict=True))
+        known = [placement for row in rows if (placement := placements[row])]
+        fits.update(zip(rows, _fit_group([ccds[row] for row in rows], known, settings), strict=True))
     return [fits[row] for row in range(len(ccds))]
 
 
@@ -90,16 +90,8 @@ def _fit_group(ccds: list[MatchedCcd], placements: list[Placement], settings: Ps
     evidence = polynomial_evidence(list(measured.values()), covariates)
     slopes = solve_slopes(evidence, covariates)
 
-    members = {}
-    for row, profile in profiles.items() if across_gaps else ():
-        template, sample = profile.template, profile.sample
-        base = log_size_and_shear(profile.image.mean, template.fwhm, template.oversampling)
-        if np.isfinite(base).all():
-            members[row] = Member(
-                measured[row], placements[row], 1 / sample.everywhere.weight[sample.used], base
-            )
-    predictions = {}
-    if len(members) > 1:
+    predictions: dict[int, Prediction | None] = {}
+    if across_gaps and len(members := _members(profiles, measured, placements)) > 1:
         predicted, slopes = fit_visit(list(members.values()), slopes, evidence)
         predictions = dict(zip(members, predicted, strict=True))
 
@@ -109,6 +101,25 @@ def _fit_group(ccds: list[MatchedCcd], placements: list[Placement], settings: Ps
         else _no_model(ccd)
         for row, ccd in enumerate(ccds)
     ]
+
+
+def _members(
+    profiles: dict[int, Profile], measured: dict[int, Measured], placements: list[Placement]
+) -> dict[int, Member]:
+    """The CCDs whose stars enter the visit's fit; none if it could add nothing to any."""
+    settled = {row for row, profile in profiles.items() if profile.settled}
+    if len(settled) == len(profiles):
+        return {}
+    if len(settled) < len(profiles) / 2:  # the slopes are then better from a fit of all
+        settled = set()
+    members = {}
+    for row, profile in profiles.items():
+        template, sample = profile.template, profile.sample
+        base = log_size_and_shear(profile.image.mean, template.fwhm, template.oversampling)
+        if np.isfinite(base).all():
+            noise = 1 / sample.everywhere.weight[sample.used]
+            members[row] = Member(measured[row], placements[row], noise, base, wanted=row not in settled)
+    return members
 
 
 def _gains(ccds: Sequence[MatchedCcd]) -> Floats:

@@ -1,5 +1,6 @@
 """Where a visit's CCDs lie on the sky, and how a shape on each of them is turned there."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
@@ -45,13 +46,13 @@ class Placement:
         """Of a square of its area, in arcseconds."""
         return float(2 * np.sqrt(abs(np.linalg.det(self.jacobian)) * self.half.prod()))
 
-    @property
+    @functools.cached_property
     def turn(self) -> Floats:
         """(2, 2): the rotation, or the mirror, that takes a step on the CCD to the plane."""
         left, _, right = np.linalg.svd(self.jacobian)
         return left @ right
 
-    @property
+    @functools.cached_property
     def shape_turn(self) -> Floats:
         """(3, 3): the same for log size, g1 and g2."""
         turn, matrix = self.turn, np.eye(3)

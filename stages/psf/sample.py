@@ -1,6 +1,7 @@
 """Decide which stars the model is fitted to, how much each counts, and which interpolators may compete."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -40,7 +41,7 @@ class Sample:
     scatter: float = FIRST_SCATTER  # of the used stars about their interpolator, beyond their noise
     slack: Floats | float = 0.0  # by which each star may miss, besides, before it is clipped
 
-    @property
+    @functools.cached_property
     def sites(self) -> Sites:
         """Of the used stars, weighted by their noise and their scatter."""
         stars, used = self.everywhere, self.used

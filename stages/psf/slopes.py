@@ -6,6 +6,7 @@ that is unknown, and its peak. Colour acts on the sky, through the atmosphere, a
 rows and columns, so a CCD that is turned sees the first turned and the second not.
 """
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
@@ -55,13 +56,15 @@ class Measured:
     peak: Floats
     placement: Placement | None = None
 
-    @property
+    @functools.cached_property
     def frame(self) -> Floats:
         """(18, 18): takes the pooled slopes to those along this CCD's axes."""
-        sky = np.eye(6)
+        frame = np.eye(18)
         if self.placement is not None:
-            sky[:3, :3], sky[4:, 4:] = self.placement.shape_turn.T, self.placement.turn.T
-        return np.kron(np.diag([1, 1, 0]), sky) + np.kron(np.diag([0, 0, 1]), np.eye(6))
+            for covariate in (COLOR, UNKNOWN):
+                sky = frame.reshape(*LAYOUT, *LAYOUT)[covariate, :, covariate]
+                sky[:3, :3], sky[4:, 4:] = self.placement.shape_turn.T, self.placement.turn.T
+        return frame
 
 
 @dataclass(frozen=True)

@@ -13,13 +13,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fpfpipe.stages.numerics.arrays import Bools, Columns, Floats
-from fpfpipe.stages.psf.covariance import GROUPS, Covariance, Points, learn_covariance
+from fpfpipe.stages.psf.covariance import GROUPS, Covariance, Points, invert, learn_covariance
 from fpfpipe.stages.psf.interpolators.bspline import BSpline
 from fpfpipe.stages.psf.placement import Placement
 from fpfpipe.stages.psf.sample import CLIP
 from fpfpipe.stages.psf.slopes import COLOR, LAYOUT, UNKNOWN, Evidence, Measured, Slopes, solve_slopes
 
-MOST_CELLS = 400  # on a CCD. More stars are averaged in so many cells, since the cost rises as the cube.
+# A CCD with more stars has them averaged in the cells of a grid, since the cost rises as the cube.
+MOST_APART, CELLS = 150, 18**2
 NEAREST_STARS = 120  # beyond a CCD's edges
 NEAREST_CCDS = 24  # among which those are sought: two rings
 OPTICS_WIDTH = 1.0  # in rms distances of the CCDs from their middle
@@ -36,6 +37,7 @@ class Member:
     placement: Placement
     noise: Floats  # the variance of each star's shape
     base: Floats  # the log size in pixels, g1 and g2 of the image from which those are counted
+    wanted: bool = True  # or else it only lends its stars
 
 
 @dataclass(frozen=True)
@@ -84,7 +86,7 @@ class _Solved:
 
 def fit_visit(
     members: Sequence[Member], slopes: Slopes, evidence: Evidence
-) -> tuple[list[Prediction], Slopes]:
+) -> tuple[list[Prediction | None], Slopes]:
     """Start from the slopes that a polynomial on each CCD gave, and from their evidence."""
     side = float(np.median([member.placement.side for member in members]))
     centres = np.array([member.placement.centre for member in members]) / side
@@ -98,39 +100,40 @@ def fit_visit(
     width = OPTICS_WIDTH * np.sqrt(centres.var(axis=0).sum() + 1 / 6)  # the last is a square's own
     covariance = learn_covariance(cells.points, cells.columns @ first, cells.noise, cells.count, width)
 
-    solved, populated = [], np.flatnonzero(np.diff(starts))
+    solved, populated = {}, np.flatnonzero(np.diff(starts))
     for index, member in enumerate(members):
+        if not member.wanted:
+            continue
         distances = np.linalg.norm(centres[populated] - centres[index], axis=1)
         near = populated[np.argsort(distances, kind="stable")[: NEAREST_CCDS + 1]]
         others = np.concatenate([np.arange(starts[i], starts[i + 1] if i != index else 0) for i in near])
         rows = np.r_[starts[index] : starts[index + 1], others[_nearest(member, cells.plane[others] * side)]]
-        solved.append(_solve(member, index, side, cells[rows], covariance, first))
+        solved[index] = _solve(member, index, side, cells[rows], covariance, first)
 
-    products = np.sum([each.products for each in solved], axis=0)
-    better = Evidence((products + products.T)[1:, 1:] / 2, (products[1:, 0] + products[0, 1:]) / 2)
-    slopes = solve_slopes(evidence.with_shapes_from(better), slopes.covariates)
-    last = np.r_[1, -slopes.pooled]
+    if len(solved) == len(members):
+        products = np.sum([each.products for each in solved.values()], axis=0)
+        better = Evidence((products + products.T)[1:, 1:] / 2, (products[1:, 0] + products[0, 1:]) / 2)
+        slopes = solve_slopes(evidence.with_shapes_from(better), slopes.covariates)
+    last, atmosphere = np.r_[1, -slopes.pooled], covariance.describe(side)
     predictions = [
-        _predict(member, each, cell, last, mean, covariance.describe(side))
-        for member, each, cell in zip(members, solved, cell_of, strict=True)
+        _predict(member, solved[i], cell_of[i], last, mean, atmosphere) if member.wanted else None
+        for i, member in enumerate(members)
     ]
     return predictions, slopes
 
 
 def cell_means(cell: NDArray[np.intp], weight: Floats, values: Floats) -> Floats:
-    """The weighted means of `values`, (n, ...), in each cell."""
-    sums = np.zeros((cell.max(initial=-1) + 1, *values.shape[1:]))
+    """The weighted means of `values`, (n, k), in each cell."""
     share = weight / np.bincount(cell, weight)[cell]
-    np.add.at(sums, cell, (share * values.T).T)
-    return sums
+    return np.column_stack([np.bincount(cell, share * column) for column in values.T])
 
 
 def _cells(member: Member, index: int, side: float, slopes: Slopes) -> tuple[NDArray[np.intp], _Cells]:
     """Each star's cell, and the cells."""
     stars, placement, sites = member.stars, member.placement, member.stars.sites
     cell = np.arange(len(sites))
-    if len(sites) > MOST_CELLS:
-        across, along = _grid(np.sqrt(MOST_CELLS), sites.aspect)
+    if len(sites) > MOST_APART:
+        across, along = _grid(np.sqrt(CELLS), sites.aspect)
         column, row = (
             np.minimum((w + 1) / 2 * n, n - 1).astype(int) for w, n in ((sites.u, across), (sites.v, along))
         )
@@ -138,9 +141,9 @@ def _cells(member: Member, index: int, side: float, slopes: Slopes) -> tuple[NDA
     share = sites.weight / np.bincount(cell, sites.weight)[cell]
 
     covariates = slopes.covariates.at(stars.color, stars.peak)
-    # A star without a colour may have any.
-    doubt = slopes.pooled.reshape(LAYOUT)[COLOR, :3] ** 2 * slopes.covariates.color_variance
-    noise = member.noise[:, None] + np.outer(covariates[:, UNKNOWN], [doubt[0], doubt[1:].mean()])
+    # A star without a colour may have any, which adds to its variance.
+    added = slopes.pooled.reshape(LAYOUT)[COLOR, :3] ** 2 * slopes.covariates.color_variance
+    noise = member.noise[:, None] + np.outer(covariates[:, UNKNOWN], [added[0], added[1:].mean()])
     stacked = np.column_stack(
         [sites.u, sites.v, share, share[:, None] * noise, covariates, stars.values[:, :3]]
     )
@@ -168,7 +171,7 @@ def _solve(
     matrices = covariance.between(cells.points, cells.points)
     diagonal = np.arange(len(cells))
     matrices[:, diagonal, diagonal] += covariance.own_variance(cells.noise, cells.count)
-    inverses = np.linalg.inv(matrices)
+    inverses, _ = invert(matrices)
     clipped = _clip(inverses, cells.columns @ first)
 
     own = cells.ccd == index
@@ -189,7 +192,8 @@ def _solve(
 
 def _apply(matrices: Floats, columns: Floats) -> Floats:
     """The first of two matrices times size, and the second times g1 and g2."""
-    return np.stack([matrices[min(value, 1)] @ columns[:, value] for value in range(3)], axis=1)
+    size, shear = matrices[0] @ columns[:, 0], matrices[1] @ columns[:, 1:].reshape(len(columns), -1)
+    return np.hstack([size, shear]).reshape(len(size), *columns.shape[1:])
 
 
 def _clip(inverses: Floats, values: Floats) -> Bools:

@@ -96,8 +96,8 @@ class Seen:
 
 
 @functools.cache
-def observe(mosaic):
-    return tuple(_observe(mosaic, ccd) for ccd in range(6))
+def observe(mosaic, ccds=6):
+    return tuple(_observe(mosaic, ccd) for ccd in range(ccds))
 
 
 def fit(ccds, **options):

@@ -59,6 +59,13 @@ def test_a_ccd_with_a_psf_of_its_own_keeps_it_and_spoils_no_other():
     )
 
 
+def test_ccds_with_many_stars_and_a_smooth_psf_keep_their_own_fit_and_still_lend():
+    calm = Mosaic(turbulence=0.0, stars=130)
+    fits = fit([each.first(0) if i == 1 else each for i, each in enumerate(observe(calm, 3))])
+    assert [each.model.describe()["scope"] for each in fits] == ["ccd", "visit", "ccd"]
+    assert rms(calm.errors(fits, ccds=range(3))) < 0.001
+
+
 def test_the_order_of_the_ccds_does_not_matter():
     backwards = fit(observe(SKY)[::-1])[::-1]
     np.testing.assert_allclose(SKY.errors(backwards), SKY.errors(fitted(SKY)), atol=1e-4)
