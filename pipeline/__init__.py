@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from fpfpipe.api.measure import measure
     from fpfpipe.api.readers import open_centroids, open_psf, open_stamps
     from fpfpipe.api.stamps import fit_psf
+    from fpfpipe.api.visit import open_visit
     from fpfpipe.graph.runner import run
     from fpfpipe.stages.centroid.measure import centroid
     from fpfpipe.stages.data.centroids import CentroidFlag
@@ -42,6 +43,7 @@ __all__ = [
     "open_centroids",
     "open_psf",
     "open_stamps",
+    "open_visit",
     "recenter",
     "run",
 ]
@@ -56,6 +58,7 @@ _HOMES = {
     "open_centroids": "api.readers",
     "open_psf": "api.readers",
     "open_stamps": "api.readers",
+    "open_visit": "api.visit",
     "recenter": "stages.numerics.fourier",
     "run": "graph.runner",
 }

@@ -38,9 +38,9 @@ def test_nothing_imports_the_command_line():
         path.relative_to(ROOT).as_posix()
         for path in (ROOT / "pipeline").rglob("*.py")
         for name in imports(path)
-        if "cli" in name[:2]
+        if "cli" in name[:2] and path.parent.name != "cli"
     }
-    assert importers == {"pipeline/__main__.py", "pipeline/cli/__init__.py"}
+    assert importers == {"pipeline/__main__.py"}
 
 
 def test_the_store_knows_nothing_of_dask():

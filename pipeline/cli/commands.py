@@ -13,6 +13,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from fpfpipe import __version__
+from fpfpipe.cli.draw import add_draw_options, draw
 from fpfpipe.config import STAGES, template
 from fpfpipe.errors import FpfpipeError, StoreError, UsageError
 from fpfpipe.export.formats import FORMATS
@@ -90,6 +91,8 @@ def _parser() -> argparse.ArgumentParser:
     status.add_argument("store", metavar="STORE")
     status.add_argument("--json", dest="as_json", action="store_true", help="every exposure, for programs")
 
+    _add_place_options(add_draw_options(add(draw)))
+
     export = add(_export)
     export.add_argument("store", metavar="STORE")
     export.add_argument("--format", required=True, choices=FORMATS)
@@ -129,6 +132,10 @@ def _add_run_options(run: argparse.ArgumentParser) -> None:
         "--dry-run", action="store_true", help="say what would be done and why, and write nothing"
     )
     run.add_argument("-v", "--verbose", action="store_true", help="log the traceback of each error")
+    _add_place_options(run)
+
+
+def _add_place_options(run: argparse.ArgumentParser) -> None:
     where = run.add_mutually_exclusive_group()
     where.add_argument("--workers", metavar="N", type=int, help="local workers (default: one for each core)")
     where.add_argument(

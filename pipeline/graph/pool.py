@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 from fpfpipe import __version__
 from fpfpipe.clusters.settings import read_cluster_file
 from fpfpipe.errors import FpfpipeError, UsageError
-from fpfpipe.graph.work import Work, describe_error, perform
+from fpfpipe.graph.work import describe_error, perform
 from fpfpipe.store.objects import new_token
 
 if TYPE_CHECKING:
@@ -42,11 +42,21 @@ class Place:
     dashboard: int | bool | None
     memory_limit: str | int | None
 
+    def check(self) -> None:
+        """Raises UsageError."""
+        names = ("client", "workers", "scheduler", "cluster")
+        if len(given := [name for name in names if getattr(self, name) is not None]) > 1:
+            raise UsageError(f"{' and '.join(given)} both say where to compute: give one of them")
+        if self.workers is not None and self.workers < 1:
+            raise UsageError(f"workers must be 1 or more, not {self.workers}")
+        if self.cluster is not None:
+            read_cluster_file(self.cluster)
+
 
 class Pool(contextlib.ExitStack):
     """Runs the functions of this package by name, and hands each result to a callback in `wait`."""
 
-    def __init__(self, work: Work, place: Place) -> None:
+    def __init__(self, work: object, place: Place) -> None:
         super().__init__()
         self._work, self._place = pickle.dumps(work), place
         self._client: Client | None = None

@@ -6,7 +6,6 @@ import os
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from fpfpipe.clusters.settings import read_cluster_file
 from fpfpipe.config import STAGES, Config, read_sections
 from fpfpipe.errors import UsageError
 from fpfpipe.graph.conductor import Conductor
@@ -133,15 +132,7 @@ def _text(path: Path | None) -> str | None:
 def _check_options(until: str, place: Place) -> None:
     if until not in STAGES:
         raise UsageError(f"until cannot be {until!r}: {suggest(until, STAGES)}")
-    given = [
-        name for name in ("client", "workers", "scheduler", "cluster") if getattr(place, name) is not None
-    ]
-    if len(given) > 1:
-        raise UsageError(f"{' and '.join(given)} both say where to compute: give one of them")
-    if place.workers is not None and place.workers < 1:
-        raise UsageError(f"workers must be 1 or more, not {place.workers}")
-    if place.cluster is not None:
-        read_cluster_file(place.cluster)
+    place.check()
 
 
 def _check_tables(config: Config, reextract: bool, until: str) -> dict[str, str]:

@@ -135,12 +135,13 @@ class Draft(NamedTuple):
 
 
 def perform(task: str, version: str, work: bytes, arguments: bytes, *results: Any) -> Any:
-    """Run the function `module:name` of this package on the pickled arguments and other tasks' results.
+    """Run the function `module:name` on the pickled arguments and other tasks' results.
 
+    The module is in this package, unless its name starts with "fpfpipe.".
     Going by name and by bytes spares the client and the scheduler the science's imports, and much unpickling.
     """
     require_version(version)
-    function = pkgutil.resolve_name(f"fpfpipe.graph.{task}")
+    function = pkgutil.resolve_name(task if task.startswith("fpfpipe.") else f"fpfpipe.graph.{task}")
     return function(pickle.loads(work), *pickle.loads(arguments), *results)
 
 

@@ -28,6 +28,8 @@ from fpfpipe.inputs.wcs.sky_map import read_wcs
 from fpfpipe.stages.centroid.measure import centroid
 from fpfpipe.stages.centroid.settings import METHODS
 from fpfpipe.stages.flow import measure_ccd
+from fpfpipe.stages.psf.drawing import render_sums
+from fpfpipe.stages.psf.moments import SumsOfImages
 from fpfpipe.stages.simulate.ccd import Kind, Scene
 from fpfpipe.stages.simulate.field import PsfField
 
@@ -53,6 +55,12 @@ def centre_stamps(method: str, masked: bool = False) -> None:
     centroid(stamps.astype(np.float32), method)
 
 
+def draw_psf() -> None:
+    star, x = SCENE.field.draw(np.zeros(1), np.zeros(1)).astype(float), np.zeros(1)
+    render_sums(np.ones((1, 1)), star, x, x, 1, np.empty_like(star), np.arange(1))
+    SumsOfImages(star, 1)
+
+
 # In an order that keeps two processes from waiting for each other, and gives more of them work.
 EXERCISES: list[Callable[[], None]] = [
     partial(measure_image, rice=True),
@@ -60,6 +68,7 @@ EXERCISES: list[Callable[[], None]] = [
     *(partial(centre_stamps, method, masked=True) for method in METHODS),
     partial(measure_image, rice=False, catalog=True),
     partial(measure_image, rice=False),
+    draw_psf,
 ]
 
 

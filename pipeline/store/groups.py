@@ -35,6 +35,22 @@ class ArraySource:
     dtype: DTypeLike
     pieces: Iterable[NDArray[Any]]
     attributes: dict[str, Any] = field(default_factory=dict)
+    shard_chunks: int | None = None  # if set, it has shards of so many chunks, each from `write_one_shard`
+
+    @property
+    def chunk_rows(self) -> int:
+        length, *rest = self.dimensions.values()
+        return max(1, min(length, _CHUNK_BYTES // (math.prod(rest) * np.dtype(self.dtype).itemsize)))
+
+    @property
+    def shard_rows(self) -> int:
+        whole = max(1, math.ceil(next(iter(self.dimensions.values())) / self.chunk_rows))
+        return self.chunk_rows * min(whole, self.shard_chunks or whole)
+
+
+def write_one_shard(objects: Objects, key: str, source: ArraySource) -> None:
+    """Write the source's pieces, which are the `shard_rows` of one shard or the rest of the array."""
+    _write_shard(objects, key, _describe(MemoryStore(), source), source.pieces)
 
 
 def write_group(
@@ -44,7 +60,7 @@ def write_group(
     for name, source in arrays.items():
         scratch: dict[str, Buffer] = {}
         array = _describe(MemoryStore(scratch), source)
-        if array.size:
+        if array.size and source.shard_chunks is None:
             _write_shard(objects, f"{key}/{name}/c{'.0' * array.ndim}", array, source.pieces)
         members[name] = json.loads(scratch["zarr.json"].to_bytes())
         _write_metadata(objects, f"{key}/{name}", members[name])
@@ -62,13 +78,12 @@ def _write_metadata(objects: Objects, key: str, document: dict[str, Any]) -> Non
 def _describe(store: MemoryStore, source: ArraySource) -> zarr.Array:
     dtype = np.dtype(source.dtype)
     length, *rest = source.dimensions.values()
-    rows = max(1, min(length, _CHUNK_BYTES // (math.prod(rest) * dtype.itemsize)))
     return zarr.create_array(
         store,
         shape=(length, *rest),
         dtype=dtype,
-        chunks=(rows, *rest),
-        shards=(rows * max(1, math.ceil(length / rows)), *rest),
+        chunks=(source.chunk_rows, *rest),
+        shards=(source.shard_rows, *rest),
         compressors=ZstdCodec(level=_ZSTD_LEVEL, checksum=True),
         fill_value=np.nan if dtype.kind == "f" else 0,
         chunk_key_encoding={"name": "default", "separator": "."},  # "/" would cost a folder for each axis
@@ -83,6 +98,8 @@ def _write_shard(objects: Objects, key: str, array: zarr.Array, pieces: Iterable
     with objects.create(key) as file:
         lengths = [file.write(codec.encode(chunk)) for chunk in _chunks(array, pieces)]
         index = np.array(list(zip(itertools.accumulate([0, *lengths]), lengths, strict=False)), "<u8")
+        absent = (array.shards or array.shape)[0] // array.chunks[0] - len(index)  # past the array's end
+        index = np.vstack([index, np.full((absent, 2), 2**64 - 1, "<u8")])
         file.write(bytes(numcodecs.CRC32C(location="end").encode(index)))
 
 

@@ -6,13 +6,20 @@ import os
 import secrets
 import shutil
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from itertools import islice
 from pathlib import PurePosixPath
-from typing import IO, Any
+from typing import IO, Any, TypeVar
 
 from fpfpipe.inputs.files.urls import filesystem, is_url, locate, redact
 
 SCRATCH = "fpfpipe.tmp"  # leases, and files on their way to an atomic rename
+# Requests to an object store wait on the network, so this many go out together.
+_CONCURRENT_REQUESTS = 32
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
 def new_token() -> str:
@@ -159,6 +166,16 @@ class Objects:
                 if not files:
                     with contextlib.suppress(OSError):
                         os.rmdir(path)
+
+    def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+        """Lazily, and in order, apply a function that mostly waits for these objects."""
+        if self.is_local:
+            yield from map(function, items)
+            return
+        items = iter(items)
+        with ThreadPoolExecutor(_CONCURRENT_REQUESTS) as pool:
+            while batch := list(islice(items, _CONCURRENT_REQUESTS)):
+                yield from pool.map(function, batch)
 
     def _with_folder(self, key: str) -> str:
         path = self.path(key)

@@ -7,9 +7,7 @@ import json
 import os
 import re
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from itertools import islice
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 from fpfpipe import __version__
 from fpfpipe.config import Config
@@ -17,7 +15,7 @@ from fpfpipe.errors import StoreError
 from fpfpipe.inputs.files.urls import redact
 from fpfpipe.stages.settings import suggest
 from fpfpipe.store import index
-from fpfpipe.store.objects import SCRATCH, Objects
+from fpfpipe.store.objects import SCRATCH, Item, Objects, Result
 from fpfpipe.store.records import FORMAT_VERSION, Record, VisitRecord
 
 MANIFEST = "fpfpipe.json"
@@ -25,12 +23,7 @@ MOVES = "moves"
 
 # What a folder may hold and still count as empty: a killed first run's lease, and file systems' own litter.
 _LITTER = {SCRATCH, "lost+found", ".DS_Store"}
-# Requests to an object store wait on the network, so this many go out together.
-_CONCURRENT_REQUESTS = 32
 _MOST_SUGGESTED = 20
-
-Item = TypeVar("Item")
-Result = TypeVar("Result")
 
 
 class DamagedRecord(StoreError):
@@ -187,14 +180,7 @@ class Store:
         return (record for record in records if stage is None or stage in record.stages)
 
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-        """Lazily, and in order, apply a function that mostly waits for this store."""
-        if self.objects.is_local:
-            yield from map(function, items)
-            return
-        items = iter(items)
-        with ThreadPoolExecutor(_CONCURRENT_REQUESTS) as pool:
-            while batch := list(islice(items, _CONCURRENT_REQUESTS)):
-                yield from pool.map(function, batch)
+        return self.objects.map(function, items)
 
     def require(self, record: Record, stage: str) -> Record:
         """Raise unless the stage is complete and each object that it wrote is still there, whole."""

@@ -34,11 +34,11 @@ def read_ccd_wcs(objects: Objects, record: Record, hdu: int) -> SkyMap | None:
     return unpack_wcs(packed) if packed else None
 
 
-def read_visit_wcs(objects: Objects, visit: VisitRecord) -> dict[tuple[str, int], SkyMap]:
-    """The WCS of each CCD that has one, by exposure and HDU."""
+def read_visit_wcs(objects: Objects, visit: VisitRecord) -> dict[tuple[str, int], bytes]:
+    """The packed WCS of each CCD that has one, by exposure and HDU."""
     table = to_columns(read_arrow(objects, visit.key(WCS)))
     rows = zip(table["exposure"], table["ccd"].tolist(), table["wcs"], strict=True)
-    return {(name, hdu): unpack_wcs(packed) for name, hdu, packed in rows if packed and visit.find(name)}
+    return {(name, hdu): packed for name, hdu, packed in rows if packed and visit.find(name)}
 
 
 def footprint(sky: SkyMap, bounds: Box) -> list[float] | None:

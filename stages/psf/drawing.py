@@ -7,6 +7,7 @@ array. Those make long loops that vectorise, on arrays that stay in the cache.
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fpfpipe.stages.jit import inner, kernel
 from fpfpipe.stages.numerics.arrays import Doubles
@@ -16,25 +17,31 @@ TAPS = 12  # rows that are added in one loop; their weights take most of the pro
 
 
 def render_sums(
-    amplitudes: Doubles, components: Doubles, dx: Doubles, dy: Doubles, oversampling: int, stamps: Doubles
+    amplitudes: Doubles,
+    components: Doubles,
+    dx: Doubles,
+    dy: Doubles,
+    oversampling: int,
+    stamps: Doubles,
+    rows: NDArray[np.intp],
 ) -> None:
-    """Fill `stamps` as `render` would draw amplitudes · components, and scale each to a sum of 1."""
+    """Fill those rows of `stamps` as `render` would draw amplitudes · components, each with a sum of 1."""
     k, samples, _ = components.shape
     # With x first, and the samples at each place within the pixel apart, a pixel's step is one row.
     by_phase = components.reshape(k, samples, -1, oversampling).transpose(3, 0, 2, 1)
-    _render(
-        np.ascontiguousarray(amplitudes),
-        by_phase.reshape(oversampling, k, -1).copy(),
-        samples,
-        dx,
-        dy,
-        stamps,
-    )
+    terms = by_phase.reshape(oversampling, k, -1).copy()
+    _render(np.ascontiguousarray(amplitudes), terms, samples, dx, dy, stamps, rows)
 
 
 @kernel()
 def _render(
-    amplitudes: Doubles, components: Doubles, samples: int, dx: Doubles, dy: Doubles, stamps: Doubles
+    amplitudes: Doubles,
+    components: Doubles,
+    samples: int,
+    dx: Doubles,
+    dy: Doubles,
+    stamps: Doubles,
+    rows: NDArray[np.intp],
 ) -> None:
     (oversampling, k, length), size = components.shape, stamps.shape[1]
     pixels, width = samples // oversampling, max(samples, size)
@@ -49,7 +56,7 @@ def _render(
     turned = image if size == samples else np.zeros((oversampling, (pixels + 2 * TAPS) * size))
     work, weights = np.empty(size * width), np.empty(TAPS)
     moved, stamp = work[: size * samples], work[: size * size]
-    for star in range(len(stamps)):
+    for star in range(len(rows)):
         for phase in range(oversampling):
             _combine(terms[phase], amplitudes[star], image[phase, TAPS * samples : -TAPS * samples])
         _move(image, samples, dx[star], weights, moved)
@@ -59,7 +66,7 @@ def _render(
                 for x in range(size):
                     row[x] = column[np.uint64(x * samples)]
         _move(turned, size, dy[star], weights, stamp)
-        total, out = 0.0, stamps[star].reshape(-1)
+        total, out = 0.0, stamps[rows[star]].reshape(-1)
         for p in range(len(stamp)):
             total += stamp[p]
         scale = 1 / total

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fpfpipe.stages.numerics.arrays import Doubles, Floats
 from fpfpipe.stages.numerics.polynomial import scaled_positions
@@ -65,22 +66,21 @@ class LinearModel:
         amplitudes, origins = self.amplitudes(x, y, color, flux)
         return np.tensordot(amplitudes, self.components, 1), origins
 
-    def stamps(self, x: Floats, y: Floats, color: Floats, flux: Floats, size: int) -> Doubles:
-        """As `PsfModel.draw` describes them."""
-        stamps, oversampling = np.empty((len(x), size, size)), self._oversampling
+    def fill(
+        self, stamps: Floats, rows: NDArray[np.intp], x: Floats, y: Floats, color: Floats, flux: Floats
+    ) -> None:
+        """Draw into those rows of `stamps`, as `PsfModel.draw` describes it."""
         for part in _parts(len(x)):
             amplitudes, (ox, oy) = self.amplitudes(x[part], y[part], color[part], flux[part])
             dx, dy = x[part] - np.rint(x[part]) - ox, y[part] - np.rint(y[part]) - oy
             if len(x) < FEWEST_FOR_KERNEL:
-                stamps[part] = render(
-                    np.tensordot(amplitudes, self.components, 1), dx, dy, size, oversampling
-                )
-                stamps[part] /= stamps[part].sum(axis=(1, 2), keepdims=True)
+                images = np.tensordot(amplitudes, self.components, 1)
+                drawn = render(images, dx, dy, stamps.shape[-1], self._oversampling)
+                stamps[rows[part]] = drawn / drawn.sum(axis=(1, 2), keepdims=True)
             else:
                 from fpfpipe.stages.psf.drawing import render_sums
 
-                render_sums(amplitudes, self.components, dx, dy, oversampling, stamps[part])
-        return stamps
+                render_sums(amplitudes, self.components, dx, dy, self._oversampling, stamps, rows[part])
 
     def shapes(self, x: Floats, y: Floats, color: Floats, jacobian: Floats) -> Doubles:
         """(6, n): what `moments.second_and_fourth` gives for a faint source, in another frame.

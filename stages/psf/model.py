@@ -78,7 +78,9 @@ class PsfModel:
             Stamps that each sum to 1, with the pixel response included.
         """
         (xs, ys, colors, fluxes), shape = _sources(x, y, size, color, flux)
-        return self.linear.stamps(xs, ys, colors, fluxes, int(size)).reshape(*shape, size, size)
+        stamps = np.empty((len(xs), size, size))
+        self.linear.fill(stamps, np.arange(len(xs)), xs, ys, colors, fluxes)
+        return stamps.reshape(*shape, size, size)
 
     def galsim(self, x: float, y: float, color: float | None = None, flux: float = 0.0) -> "galsim.GSObject":
         """The PSF at (x, y), with unit flux, its centroid at the origin, and pixels as its unit of length.

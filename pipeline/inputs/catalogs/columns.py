@@ -46,8 +46,11 @@ def degrees_in(unit: str) -> float:
     return _DEGREES.get(unit.lower(), 1.0)
 
 
-def degrees(table: Table, place: int, is_ra: bool) -> NDArray[np.float64]:
-    """Decimal cells are in the column's unit or in degrees; sexagesimal right ascensions are in hours."""
+def degrees(table: Table, place: int, is_ra: bool, strict: bool = True) -> NDArray[np.float64]:
+    """Decimal cells are in the column's unit or in degrees; sexagesimal right ascensions are in hours.
+
+    A number that is no such angle, as -999, is an error if `strict`, and else NaN.
+    """
     name = table.names[place]
     scale = degrees_in(table.unit(name))
 
@@ -64,9 +67,10 @@ def degrees(table: Table, place: int, is_ra: bool) -> NDArray[np.float64]:
 
     values = _parse(table, place, angle, "an angle") * scale
     beyond = np.flatnonzero(np.abs(values) > (360 if is_ra else 90))
-    if beyond.size:
+    if beyond.size and strict:
         kind = "a right ascension" if is_ra else "a declination"
         raise UsageError(f"{table.where(beyond[0])}: {name} = {values[beyond[0]]:g} degrees is not {kind}")
+    values[beyond] = np.nan
     return values
 
 

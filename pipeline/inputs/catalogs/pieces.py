@@ -53,11 +53,19 @@ class Piece:
     _slice: Slice = field(repr=False)  # a URL may hold a credential
     _columns: _Columns = field(repr=False)
 
-    def read(self) -> Objects:
-        """Raises UsageError for a bad value, and InputError for a bad file."""
+    @property
+    def color_name(self) -> str:
+        """The column of colour, or the two of magnitudes; "" if there is none."""
+        return " - ".join(self._columns.color)
+
+    def read(self, strict: bool = True) -> Objects:
+        """Raises UsageError for a bad value, and InputError for a bad file.
+
+        Unless `strict`, an angle that is out of range is no error, and the row has no position.
+        """
         wanted = self._columns
         table = dataclasses.replace(self._slice.read(wanted.names), first_row=self.first_row)
-        ra, dec = wanted.sky.radec(table).T
+        ra, dec = wanted.sky.radec(table, strict).T
         if len(ra) != self.n_rows:
             raise InputError(f"{table.name}: the table changed while it was read")
         ids = self.first_row + np.arange(self.n_rows) if wanted.id is None else _ids(table, wanted.id)
@@ -72,6 +80,7 @@ def plan_pieces(
 
     Of Parquet and FITS only the headers are read, and text is read through once. `id` is a column, or "" for
     none. Unless the settings name the colour, it is `usual_color` or "color", if the table has either.
+    A `usual_color` of "" is any of the names that [colors] looks for, and a `column` of "" is no colour.
     """
     pieces: list[Piece] = []
     wanted, first_row, are_numbers = None, 0, True
@@ -100,9 +109,9 @@ def _find_columns(table: Table, settings: ColorSettings, id: str | None, usual_c
         else find_first(table.names, _IDS if id is None else [])
     )
     color = color_columns(table, settings.column) if settings.column else []
-    for name in filter(None, (usual_color, "color", "colour")):
+    for name in (usual_color, "color", "colour") if settings.column is None else ():
         with contextlib.suppress(UsageError):
-            color = color or color_columns(table, name)
+            color = color or ([] if name is None else color_columns(table, name))
     return _Columns(sky, None if place is None else table.names[place], color)
 
 

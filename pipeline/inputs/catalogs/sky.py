@@ -169,9 +169,11 @@ class SkyColumns:
         epochs = _USUAL_EPOCHS if isinstance(self.epoch, str) else (self.epoch or 0,)
         return _FASTEST * max(abs(float(year_of(mjd)) - epoch) for epoch in epochs)
 
-    def radec(self, table: Table) -> Doubles:
+    def radec(self, table: Table, strict: bool = True) -> Doubles:
         ra, dec = map(table.names.index, (self.ra, self.dec))
-        return np.stack([columns.degrees(table, ra, True), columns.degrees(table, dec, False)], axis=1)
+        return np.stack(
+            [columns.degrees(table, ra, True, strict), columns.degrees(table, dec, False, strict)], axis=1
+        )
 
     def read(self, table: Table) -> Places:
         radec = self.radec(table)

@@ -95,6 +95,24 @@ class Inverse:
                 found[0, rows], found[1, rows] = self._solve(ra[rows], dec[rows])
         return found[0].reshape(shape), found[1].reshape(shape)
 
+    def jacobian(self, x: Floats, y: Floats, ra: Floats, dec: Floats) -> Floats:
+        """(2, 2, n): arcseconds to the west and north for a pixel in x and y; (x, y) is at (ra, dec)."""
+        sin_ra, cos_ra, sin_dec, cos_dec = (f(np.radians(a)) for a in (ra, dec) for f in (np.sin, np.cos))
+        # Along each of the chart's axes: the point, and the unit vectors to its west and north.
+        a, b, c = self._chart.axes.T[..., None]
+        outward = a * cos_ra + b * sin_ra
+        point, west = outward * cos_dec + c * sin_dec, a * sin_ra - b * cos_ra
+        north = c * cos_dec - outward * sin_dec
+        # The chart is point[:2] / divisor, in radians.
+        divisor, slope = (point[2], 1.0) if self._chart.is_gnomonic else ((1 + point[2]) / 2, 0.5)
+        with np.errstate(all="ignore"):
+            inverse = self._inverse_jacobian(x, y, *self._chart.from_pixels(x, y))
+            (xu, yu), (xv, yv) = (  # pixels for an arcsecond
+                _times(inverse, *(step[:2] - point[:2] * (slope * step[2] / divisor)) / (3600 * divisor))
+                for step in (west, north)
+            )
+            return np.array([[yv, -xv], [-yu, xu]]) / (xu * yv - xv * yu)
+
     def _solve(self, ra: Floats, dec: Floats) -> Floats:
         u, v = _project(self._chart.axes, self._chart.is_gnomonic, ra, dec)
         if self._grid:

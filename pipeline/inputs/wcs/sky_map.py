@@ -65,6 +65,13 @@ class SkyMap:
         """
         return self._inverse(ra, dec)
 
+    def jacobian(self, x: Floats, y: Floats, ra: Floats, dec: Floats) -> Floats:
+        """[[du/dx, du/dy], [dv/dx, dv/dy]], (2, 2, n), in arcseconds, with u to the west and v to the north.
+
+        The positions are given both ways, which spares a map. At a pole, `ra` says which way is north.
+        """
+        return self._inverse.jacobian(x, y, ra, dec)
+
     @functools.cached_property
     def _inverse(self) -> Inverse:
         chart = None

@@ -78,7 +78,7 @@ def test_the_kernel_draws_what_its_twin_does(samples, oversampling, size):
     )
     dx, dy = np.array([[0, 0.5, -0.5, 1, -2.3, 1e-17], [0.3, 0, 0.25, -1, 4.8, -1e-17]])
     stamps = np.empty((6, size, size))
-    render_sums(amplitudes, components, dx, dy, oversampling, stamps)
+    render_sums(amplitudes, components, dx, dy, oversampling, stamps, np.arange(6))
     twin = render(np.tensordot(amplitudes, components, 1), dx, dy, size, oversampling)
     np.testing.assert_allclose(stamps, twin / twin.sum(axis=(1, 2), keepdims=True), rtol=0, atol=1e-14)
 
