@@ -19,6 +19,8 @@ from fpfpipe.store.tables import read_table
 _COLUMNS = {
     "exposure": ("", "name of the exposure"),
     "ccd": ("", "index of the CCD's HDU in the image"),
+    "visit": ("", "name of the visit"),
+    "detector": ("", "name of the CCD in the camera"),
     "star_id": ("", "unique within the exposure"),
     "x": ("pixel", "centroid along NAXIS1, 1-based"),
     "y": ("pixel", "centroid along NAXIS2, 1-based"),

@@ -39,6 +39,8 @@ _FORMATS = {
     "SNR_WIN": ("E", None),
     "ELONGATION": ("E", None),
     "FLAGS": ("I", None),
+    "COLOR": ("E", "mag"),
+    "PEAK": ("E", None),
 }
 
 
@@ -145,6 +147,8 @@ def _measure(stars: PsfStars) -> Columns:
         "SNR_WIN": table["snr"],
         "ELONGATION": np.sqrt((1 + ellipticity) / (1 - ellipticity)),
         "FLAGS": np.where(table["reserved"], RESERVED, 0),
+        "COLOR": stars.filled_color,
+        "PEAK": np.nan_to_num(stars.peak),
     }
 
 

@@ -23,6 +23,7 @@ from fpfpipe.export.files import SIGNATURE, Drafts
 from fpfpipe.export.hdus import ccd_cards, header, write_extension, write_primary
 from fpfpipe.export.piff_image import Original, open_original, paste
 from fpfpipe.export.stars import PsfStars, read_psf_stars
+from fpfpipe.stages.numerics.polynomial import count_terms
 from fpfpipe.store.records import CcdRecord, Record
 from fpfpipe.store.root import Store
 
@@ -39,6 +40,7 @@ _SLACK = 1.1  # of the stamp over the grid, since the pixel scale varies and Pif
 _MAX_ORDER = 2
 _MAX_ROUNDS = 10  # of fitting and clipping; Piff's own 30 take minutes for a few hundred real stars
 _STARS_PER_TERM = 8  # on a typical CCD; the poorest needs two, or Piff drops it
+_FEWEST_COLORS = 5  # on every CCD, since Piff fits each one's colour term apart
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,10 @@ class _Chip:
     ccd: CcdRecord
     n_fitted: int
     arcsec_per_pixel: float  # NaN where Piff gets no WCS
+    n_colors: int  # fitted stars that have one
+
+    def has(self, term: str) -> bool:
+        return bool((self.ccd.psf or {}).get(term))
 
 
 @dataclass(frozen=True)
@@ -85,6 +91,7 @@ def write(store: Store, record: Record, drafts: Drafts) -> None:
         drafts.discard()
         return
     config = _config(chips, _Grid.of(record), image, drafts)
+    _tell_losses(record, chips)
     with drafts.create(".yaml") as file:
         file.write(f"# {SIGNATURE}. Run it with piffify; the model goes to output.file_name.\n".encode())
         yaml.safe_dump(config, file, encoding="utf-8", sort_keys=False, default_flow_style=None)
@@ -120,6 +127,8 @@ def _catalogue(stars: PsfStars, sky: NDArray[Any]) -> Table:
         "y": table["y"] + 1,
         "sky": sky,
         "is_reserve": table["reserved"],
+        "color": stars.filled_color,
+        "peak": np.nan_to_num(stars.peak),
         **{name: table[name] for name in ("star_id", "ra", "dec", "flux", "snr")},
     }
     return Table(columns, units={"x": "pixel", "y": "pixel", "ra": "deg", "dec": "deg"})
@@ -149,24 +158,40 @@ def _chip(stars: PsfStars, has_wcs: bool) -> _Chip:
     slopes = np.stack([frames.east_x, frames.east_y, frames.north_x, frames.north_y], 1).reshape(-1, 2, 2)
     if has_wcs and np.isfinite(slopes).all():
         scale = np.linalg.norm(slopes, 2, axis=(1, 2)).mean()
-    fitted = np.count_nonzero(~stars.table["reserved"])
-    return _Chip(stars.ccd, int(fitted), float(scale))
+    fitted = ~stars.table["reserved"]
+    return _Chip(stars.ccd, int(fitted.sum()), float(scale), int(np.isfinite(stars.color[fitted]).sum()))
+
+
+def _takes_color(chips: list[_Chip]) -> bool:
+    return all(chip.has("color") and chip.n_colors >= _FEWEST_COLORS for chip in chips)
+
+
+def _tell_losses(record: Record, chips: list[_Chip]) -> None:
+    if any(chip.has("color") for chip in chips) and not _takes_color(chips):
+        why = f"it needs {_FEWEST_COLORS} stars with a colour on every CCD"
+        log.warning("%s: Piff's config has no colour term, since %s", record.exposure, why)
+    if any(chip.has("brighter_fatter") for chip in chips):
+        log.warning(
+            "%s: the stars show brighter-fatter, for which Piff's config has no term: its PSF will be too "
+            "large for faint sources",
+            record.exposure,
+        )
 
 
 def _config(chips: list[_Chip], grid: _Grid, image: str | None, drafts: Drafts) -> dict[str, Any]:
-    hdus, places = [chip.ccd.hdu for chip in chips], range(1, len(chips) + 1)
+    hdus, extensions = [chip.ccd.hdu for chip in chips], range(1, len(chips) + 1)
     paths = {suffix: str(drafts.path(suffix, _FITSIO_SYNTAX)) for suffix in (STARS, WEIGHT, STAMPS, MODEL)}
     # Piff takes a name for a glob pattern unless it is in a list, and the weights' name cannot be in one.
     inputs: dict[str, Any] = {
         "image_file_name": [image or paths[STAMPS]],
-        "image_hdu": list(hdus if image else places),
+        "image_hdu": list(hdus if image else extensions),
         "chipnum": hdus,
         "weight_file_name": glob.escape(paths[WEIGHT]),
-        "weight_hdu": list(places),
+        "weight_hdu": list(extensions),
         "cat_file_name": [paths[STARS]],
-        "cat_hdu": list(places),
+        "cat_hdu": list(extensions),
         "sky_col": "sky",
-        "property_cols": ["is_reserve", "star_id"],
+        "property_cols": ["is_reserve", "star_id", "color", "peak"],
         "stamp_size": grid.stamp_size,
         "use_partial": True,
     }
@@ -187,7 +212,7 @@ def _config(chips: list[_Chip], grid: _Grid, image: str | None, drafts: Drafts) 
                 "size": grid.size,
                 "centered": False,
             },
-            "interp": {"type": "BasisPolynomial", "order": _order([chip.n_fitted for chip in chips])},
+            "interp": _interpolant(chips),
             "outliers": {"type": "Chisq", "nsigma": 5, "max_remove": 0.03},
             "max_iter": _MAX_ROUNDS,
         },
@@ -195,6 +220,12 @@ def _config(chips: list[_Chip], grid: _Grid, image: str | None, drafts: Drafts) 
     }
 
 
-def _order(n_stars: list[int]) -> int:
-    terms = max(1, min(np.median(n_stars) / _STARS_PER_TERM, min(n_stars) / 2))
-    return max(order for order in range(_MAX_ORDER + 1) if (order + 1) * (order + 2) / 2 <= terms)
+def _interpolant(chips: list[_Chip]) -> dict[str, Any]:
+    """A polynomial in position, and linear in colour, of the highest order that the stars can bear."""
+    n_stars, colored = [chip.n_fitted for chip in chips], _takes_color(chips)
+    most = min(np.median(n_stars) / _STARS_PER_TERM, min(n_stars) / 2)
+    # Colour multiplies each term below the highest order.
+    bearable = (n for n in range(_MAX_ORDER + 1) if count_terms(n) + colored * count_terms(n - 1) <= most)
+    order = max(bearable, default=0)
+    keys = {"keys": ["u", "v", "color"], "order": [order, order, 1]} if colored else {"order": order}
+    return {"type": "BasisPolynomial", **keys}

@@ -4,6 +4,7 @@ It rests on `draw` alone. Even a polynomial model needs it, since `draw` shifts 
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,7 +20,7 @@ _GOOD_ENOUGH = 2e-4  # of the peak: the degree rises until the error is under th
 _SAMPLES_PER_FWHM = 8.5
 _MAX_OVERSAMPLING = 12
 _NODES = 2 * MAX_DEGREE + 1  # along each side of the CCD
-_CHECKS = 24  # along each side too: places other than the nodes, but for the corners
+_CHECKS = 24  # along each side too: positions other than the nodes, but for the corners
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,7 @@ class PolynomialPsf:
     oversampling: int
     zero: tuple[float, float]
     scale: tuple[float, float]
+    slopes: dict[str, Floats]  # (size, size): the change for each unit of "color" or "flux", if there is any
 
 
 @dataclass(frozen=True)
@@ -71,26 +73,43 @@ def as_polynomial(model: PsfModel) -> tuple[PolynomialPsf, Loss]:
         error = float(np.max(np.abs(drawn - wanted).max(axis=(1, 2)) / wanted.max(axis=(1, 2))))
         if error < _GOOD_ENOUGH:
             break
-    terms = _oversampled_terms(model, x, y, solve, size, oversampling)
+    terms = _oversampled(
+        lambda dx, dy: np.tensordot(solve, model.draw(x + dx, y + dy, size), 1), oversampling
+    )
     (t, e1, e2), (true_t, true_e1, true_e2) = (size_and_shape(each, fwhm) for each in (drawn, wanted))
     loss = Loss(error, _rms(t / true_t - 1), _rms(np.hypot(e1 - true_e1, e2 - true_e2)))
-    return PolynomialPsf(terms, degree, oversampling, zero, scale), loss
+    slopes = _slopes(model, *np.rint(zero), size, oversampling)
+    return PolynomialPsf(terms, degree, oversampling, zero, scale, slopes), loss
 
 
 def _powers(u: Floats, v: Floats, degree: int) -> Floats:
     return np.stack([u**i * v**j for j in range(degree + 1) for i in range(degree + 1 - j)], 1)
 
 
-def _oversampled_terms(model: PsfModel, x: Floats, y: Floats, solve: Floats, size: int, n: int) -> Floats:
-    """Interleave the terms of stars that are drawn at n × n places within a pixel."""
+def _slopes(model: PsfModel, x: float, y: float, size: int, oversampling: int) -> dict[str, Floats]:
+    """Over the span of the stars. They are alike all over the CCD, so one position will do."""
+    spans = {}
+    if color := model.color:
+        spans["color"] = np.array([color.lowest, color.highest])
+    if growth := model.brighter_fatter:
+        spans["flux"] = np.array([0, growth.highest / growth.peak_per_flux])
+
+    def slope(name: str) -> Floats:
+        span = spans[name]
+        ends = _oversampled(lambda dx, dy: model.draw(x + dx, y + dy, size, **{name: span}), oversampling)
+        return (ends[1] - ends[0]) / (span[1] - span[0])
+
+    return {name: slope(name) for name in spans}
+
+
+def _oversampled(draw: Callable[[float, float], Floats], n: int) -> Floats:
+    """Interleave what `draw` gives, (k, size, size), for stars at n × n offsets within a pixel."""
     # The further right a star, the further left it is sampled. A full half might round to the next pixel.
     shifts = (n // 2 - np.arange(n)) / n * (1 - 1e-6)
-    terms = np.empty((len(solve), size * n, size * n))
-    for row, dy in enumerate(shifts):
-        for column, dx in enumerate(shifts):
-            terms[:, row::n, column::n] = np.tensordot(solve, model.draw(x + dx, y + dy, size), 1)
+    drawn = np.array([[draw(dx, dy) for dx in shifts] for dy in shifts]).transpose(2, 3, 0, 4, 1)
+    k, size = drawn.shape[:2]
     first = 1 - n % 2  # with an even n, one sample has no partner on the other side
-    return terms[:, first:, first:]
+    return drawn.reshape(k, size * n, size * n)[:, first:, first:]
 
 
 def _rms(values: Floats) -> float:

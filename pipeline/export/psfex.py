@@ -35,12 +35,29 @@ def write(store: Store, record: Record, drafts: Drafts) -> None:
             polynomial, losses[hdu] = as_polynomial(model)
             cards = {**_fit_cards(store, record, ccd, model, losses[hdu]), **ccd_cards(hdu, place)}
             write_extension(file, model_table(polynomial, cards))
+    _tell_terms(record)
     if notable := {hdu: loss for hdu, loss in losses.items() if loss.peak > NOTABLE_LOSS}:
         worst = max(notable, key=lambda hdu: notable[hdu].peak)
         log.warning(
             "%s: PSFEx's layout holds only a polynomial, which cannot follow the model of %d of %d CCDs. "
             "The most is lost on CCD %d: %s",
             *(record.exposure, len(notable), len(losses), worst, notable[worst]),
+        )
+
+
+def _tell_terms(record: Record) -> None:
+    models = [ccd.psf for ccd in record.ccds if ccd.psf]
+    if color := next((model["color"] for model in models if model.get("color")), None):
+        log.warning(
+            "%s: readers of PSFEx's layout get the PSF of colour %.2f, though T changes by %+.2f%% for each "
+            "magnitude. That change is in the column COLOR_MASK",
+            *(record.exposure, color["median"], 100 * color["t"]),
+        )
+    if any(model.get("brighter_fatter") for model in models):
+        log.info(
+            "%s: readers of PSFEx's layout get the PSF of a faint source. Its change with flux is in the "
+            "column FLUX_MASK",
+            record.exposure,
         )
 
 
@@ -57,24 +74,31 @@ def model_table(psf: PolynomialPsf, cards: Cards) -> fits.BinTableHDU:
             f"POLZERO{number}": (zero + 1, "middle of the CCD"),
             f"POLSCAL{number}": (scale, "width of the CCD"),
         }
-    return _table(psf.terms, 1 / psf.oversampling, {**layout, **cards})
+    return _table(psf.terms, 1 / psf.oversampling, {**layout, **cards}, psf.slopes)
 
 
 def _empty_table(cards: Cards) -> fits.BinTableHDU:
     """What PSFEx itself writes for a CCD without stars."""
     nothing = {name: (0, "") for name in ("LOADED", "ACCEPTED", "POLNAXIS", "POLNGRP")}
-    return _table(np.zeros((1, 1, 1)), 0.0, {**nothing, "CHI2": (0.0, ""), "PSF_FWHM": (0.0, ""), **cards})
+    return _table(
+        np.zeros((1, 1, 1)), 0.0, {**nothing, "CHI2": (0.0, ""), "PSF_FWHM": (0.0, ""), **cards}, {}
+    )
 
 
-def _table(terms: Floats, step: float, cards: Cards) -> fits.BinTableHDU:
+def _table(terms: Floats, step: float, cards: Cards, slopes: dict[str, Floats]) -> fits.BinTableHDU:
     axes = terms.shape[::-1]
     sampling = {
         "PSF_SAMP": (step, "image pixels for each sample"),
         "PSFNAXIS": (3, ""),
         **{f"PSFAXIS{number}": (length, "") for number, length in enumerate(axes, 1)},
     }
-    column = fits.Column("PSF_MASK", f"{terms.size}E", dim=str(axes), array=terms[None])
-    return fits.BinTableHDU.from_columns([column], header({**cards, **sampling}), name="PSF_DATA")
+    columns = [
+        fits.Column(
+            f"{name.upper()}_MASK", f"{images.size}E", dim=str(images.shape[::-1]), array=images[None]
+        )
+        for name, images in {"psf": terms, **slopes}.items()
+    ]
+    return fits.BinTableHDU.from_columns(columns, header({**cards, **sampling}), name="PSF_DATA")
 
 
 def _fit_cards(store: Store, record: Record, ccd: CcdRecord, model: PsfModel, loss: Loss) -> Cards:
@@ -87,4 +111,5 @@ def _fit_cards(store: Store, record: Record, ccd: CcdRecord, model: PsfModel, lo
         "PSF_FWHM": (model.fwhm, "in image pixels"),
         "FPF_FLAG": (" ".join(model.describe()["flags"]), "why the model is in doubt"),
         "FPF_LOSS": (loss.peak, "largest departure from the model / peak"),
+        **({"FPF_COL": (model.color.median, "the colour for which PSF_MASK holds")} if model.color else {}),
     }

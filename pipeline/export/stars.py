@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from fpfpipe.stages.data.sky import SkyFrames
 from fpfpipe.store.centroids import adopted_centroids
-from fpfpipe.store.records import CENTROIDS, CcdRecord, Record
+from fpfpipe.store.records import CENTROIDS, SHAPES, CcdRecord, Record
 from fpfpipe.store.root import Store
 from fpfpipe.store.stamps import read_stars
 from fpfpipe.store.tables import Columns, read_table
@@ -25,6 +25,14 @@ class PsfStars:
     y0: NDArray[np.int32]
     sigma: NDArray[np.float32]
     frames: SkyFrames
+    color: NDArray[np.float64]  # NaN where unknown, as all are before the PSF stage
+    peak: NDArray[np.float64]  # likewise; as in the table of shapes
+
+    @property
+    def filled_color(self) -> NDArray[np.float64]:
+        """For programs that need one for every star: the model's own where it is unknown, or else 0."""
+        term = (self.ccd.psf or {}).get("color")
+        return np.nan_to_num(self.color, nan=term["median"] if term else 0.0)
 
     def __len__(self) -> int:
         return len(self.image)
@@ -48,6 +56,7 @@ def read_psf_stars(store: Store, record: Record, ccd: CcdRecord) -> PsfStars | N
     stamps, rows = stars.stamps, table["psf_star"] & adopted_centroids(table).usable
     if not rows.any():
         return None
+    color, peak = _colors_and_peaks(store, record, ccd, table["star_id"][rows])
     return PsfStars(
         ccd=ccd,
         table={name: column[rows] for name, column in table.items()},
@@ -57,4 +66,17 @@ def read_psf_stars(store: Store, record: Record, ccd: CcdRecord) -> PsfStars | N
         y0=stamps.y0[rows],
         sigma=stamps.stars.sigma[rows],
         frames=SkyFrames(*(column[rows] for column in vars(stars.frames).values())),
+        color=color,
+        peak=peak,
     )
+
+
+def _colors_and_peaks(
+    store: Store, record: Record, ccd: CcdRecord, star_id: NDArray[np.int64]
+) -> NDArray[np.float64]:
+    """(2, n), from the table of shapes. That of a format 1 store has neither."""
+    values = np.full((2, len(star_id)), np.nan)
+    if "psf" in record.stages and "peak" in (shapes := read_table(store.objects, record, SHAPES, ccd.hdu)):
+        _, ours, theirs = np.intersect1d(star_id, shapes["star_id"], return_indices=True)
+        values[:, ours] = shapes["color"][theirs], shapes["peak"][theirs]
+    return values
