@@ -146,7 +146,7 @@ def _cut(frame: Frame, box: Box, image: Singles, mask: NDArray[np.uint8]) -> boo
                 image[j, i], mask[j, i] = 0, OUTSIDE
     if left >= right:
         return True
-    stored = frame.stored
+    stored, limits = frame.stored, (frame.blank, frame.ceiling)
     if right - left < NARROW:
         for y in range(bottom, top):
             for x in range(left, right + CACHE_LINE - 1, CACHE_LINE):
@@ -157,14 +157,16 @@ def _cut(frame: Frame, box: Box, image: Singles, mask: NDArray[np.uint8]) -> boo
 
     for y in range(bottom, top):
         values = image[y - box.y0, left - box.x0 : right - box.x0]
-        _read_row(stored, y, left, values)
-        low = frame.sky_rows[y & 1, axis.first[y], left:right]
-        high = frame.sky_rows[y & 1, axis.second[y], left:right]
-        weight, blank, ceiling, missing = axis.weight[y], frame.blank, frame.ceiling, False
-        for i in range(right - left):
-            good = has_data(values[i], blank, ceiling)
-            values[i] = values[i] - (low[i] + weight * (high[i] - low[i])) if good else np.float32(np.nan)
-            missing |= not good
+        parity = y & frame.mosaic  # other skies have one set of rows in the cache, not two
+        low, high = (
+            frame.sky_rows[parity, axis.first[y], left:],
+            frame.sky_rows[parity, axis.second[y], left:],
+        )
+        sky = low, high, axis.weight[y]
+        if stored.shorts.size:
+            missing = _less_sky(stored.shorts[y, left:], stored.is_signed, sky, limits, values)
+        else:
+            missing = _less_sky(stored.words[y, left:], stored.is_swapped, sky, limits, values)
 
         # Bytes get loops of their own: among floats, they would stop a short row from vectorising.
         flags, found = mask[y - box.y0, left - box.x0 :], np.uint8(0)
@@ -185,17 +187,30 @@ def _cut(frame: Frame, box: Box, image: Singles, mask: NDArray[np.uint8]) -> boo
 
 
 @inner
-def _read_row(stored: Stored, y: int, x: int, values: Singles) -> None:
-    if stored.shorts.size:
-        shorts, sign = stored.shorts[y, x:], np.int32(2**15 * stored.is_signed)
-        for i in range(len(values)):
-            values[i] = np.int32(np.int32(shorts[i] ^ sign) - sign)
-    else:
-        words = stored.words[y, x:]
-        for i in range(len(values)):
-            word = words[i]
-            swapped = word << 24 | (word & 0xFF00) << 8 | (word >> 8) & 0xFF00 | word >> 24  # one instruction
-            values[i] = np.uint32(swapped if stored.is_swapped else word).view(np.float32)
+def _less_sky(
+    row: NDArray[Any],
+    is_altered: bool,
+    sky: tuple[Singles, Singles, np.float32],
+    limits: tuple[np.float32, np.float32],
+    values: Singles,
+) -> bool:
+    """Fill `values` from a row of `Stored`, with NaN for no data. Return whether there is any such."""
+    (low, high, weight), missing = sky, np.float32(0)
+    for i in range(len(values)):
+        value = _decode(row[i], is_altered)
+        good = has_data(value, *limits)
+        values[i] = value - (low[i] + weight * (high[i] - low[i])) if good else np.float32(np.nan)
+        missing += np.float32(not good)
+    return bool(missing > 0)
+
+
+@inner
+def _decode(bits: Any, is_altered: bool) -> np.float32:
+    """The value of a short, which may be signed, or of a word, which may be swapped."""
+    if isinstance(bits, np.uint16):
+        return np.float32(np.int32(np.int16(bits)) if is_altered else np.int32(bits))
+    swapped = bits << 24 | (bits & 0xFF00) << 8 | (bits >> 8) & 0xFF00 | bits >> 24  # one instruction
+    return np.uint32(swapped if is_altered else bits).view(np.float32)
 
 
 @inner

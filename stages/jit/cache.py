@@ -112,7 +112,10 @@ class _Cache:
 
     def save_overload(self, signature: Any, result: Any) -> None:
         if not result.library.has_dynamic_globals:  # which are addresses in this process
-            files.keep(self._name(signature), _private("dumps")(_private("reduce")(result)))
+            *parts, environments = _private("reduce")(result)
+            # To load a callee's environment imports its module, often half of numba. An empty one is unread.
+            parts.append(tuple(each for each in environments if each.consts))
+            files.keep(self._name(signature), _private("dumps")(tuple(parts)))
 
     def flush(self) -> None:
         """Nothing to do, since no file is ever stale under its name."""

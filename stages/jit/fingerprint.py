@@ -47,13 +47,11 @@ def _describe(value: Any, seen: dict[int, int]) -> Any:
     if value is None or type(value) in (bool, int, float, str):
         return value
     if is_jitted(value):
-        options = value.targetoptions, value.locals
-        return _describe(value.py_func, seen), _describe(options, seen)
+        return _describe(value.py_func, seen), _options_of(value)
     if isinstance(value, FunctionType) and _is_ours(value.__module__):
         return _function(value, seen)
     if isinstance(value, CodeType):
-        shape = value.co_argcount, value.co_kwonlyargcount, value.co_varnames, value.co_names
-        return value.co_code.hex(), shape, _describe(value.co_consts, seen)
+        return _of_code(value)
     if isinstance(value, np.ndarray):
         return str(value.dtype), value.shape, value.strides, digest(value.tobytes())
     if isinstance(value, dict | set | frozenset):
@@ -76,6 +74,17 @@ def _describe(value: Any, seen: dict[int, int]) -> Any:
     return repr(value)
 
 
+@functools.cache
+def _options_of(dispatcher: Any) -> str:
+    return digest(_describe((dispatcher.targetoptions, dispatcher.locals), {}))
+
+
+@functools.cache  # kernels share most of their callees
+def _of_code(code: CodeType) -> str:
+    shape = code.co_argcount, code.co_kwonlyargcount, code.co_varnames, code.co_names
+    return digest(code.co_code.hex(), shape, _describe(code.co_consts, {}))
+
+
 def _is_ours(module: str | None) -> bool:
     return (module or "").partition(".")[0] not in _LIBRARIES
 
@@ -92,17 +101,25 @@ def _function(function: FunctionType, seen: dict[int, int]) -> Any:
 
 def _globals_read(code: CodeType, names: dict[str, Any]) -> Iterator[Any]:
     """The globals that the code and its nested code read, and what they may read of our modules."""
+    for name, attributes in _global_names(code):
+        yield (value := names.get(name))
+        if isinstance(value, ModuleType) and _is_ours(value.__name__):
+            yield [vars(value).get(each) for each in attributes]
+
+
+@functools.cache
+def _global_names(code: CodeType) -> list[tuple[str, tuple[str, ...]]]:
+    """Each with all the names in the code that reads it."""
     # This reads the bytes itself, since `dis` would add a tenth of a second to each worker's start.
-    high = 0
+    found, high = [], 0
     for operation, low in zip(code.co_code[::2], code.co_code[1::2], strict=True):
         if operation == _LOAD_GLOBAL:
-            yield (value := names.get(code.co_names[(high | low) >> 1]))
-            if isinstance(value, ModuleType) and _is_ours(value.__name__):
-                yield [vars(value).get(name) for name in code.co_names]
+            found.append((code.co_names[(high | low) >> 1], code.co_names))
         high = (high | low) << 8 if operation == dis.EXTENDED_ARG else 0
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _globals_read(constant, names)
+            found += _global_names(constant)
+    return list(dict.fromkeys(found))
 
 
 @functools.cache
