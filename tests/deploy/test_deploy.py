@@ -105,6 +105,7 @@ def test_a_pod_is_limited_unprivileged_and_of_this_version(pod):
     assert container["image"] == f"fpfpipe:{fpfpipe.__version__}"
 
 
+@pytest.mark.slow
 def test_the_daskjobs_containers_run_a_field_from_s3_to_s3(image, unprivileged, small_field, tmp_path):
     with s3_server() as (s3, secret), Pods(image, {"fpfpipe-s3": secret}, unprivileged) as pods:
         s3.create_bucket(Bucket="survey")
@@ -121,6 +122,7 @@ def test_the_daskjobs_containers_run_a_field_from_s3_to_s3(image, unprivileged, 
 
 
 @pytest.mark.skipif(not cpus.portable_cpu(), reason="this CPU cannot run the portable kernels")
+@pytest.mark.slow
 def test_a_node_unlike_the_one_that_built_the_image_compiles_nothing(
     image, unprivileged, small_field, tmp_path
 ):
@@ -138,6 +140,7 @@ def test_a_node_unlike_the_one_that_built_the_image_compiles_nothing(
     np.testing.assert_allclose(ours, theirs, atol=1e-4)  # pixels: sums in float32, in another order
 
 
+@pytest.mark.slow
 def test_the_images_own_commands_run(image, unprivileged):
     [command] = re.findall(r"^CMD (.*)", DOCKERFILE, re.M)
     apptainer = SECTIONS["test"].replace(f"{PREFIX}/bin/", "") + SECTIONS["runscript"]

@@ -85,6 +85,7 @@ def test_jobs_that_never_start_are_cancelled_when_the_wait_is_over(install, tmp_
     assert queued() == []
 
 
+@pytest.mark.slow
 def test_a_lost_job_is_replaced_and_losing_them_all_is_an_error(install, tmp_path, caplog):
     install(qsub=QSUB, qdel=QDEL)
     path = cluster_file(tmp_path, f"[pbs]\n{JOB}")
@@ -102,6 +103,7 @@ def test_a_lost_job_is_replaced_and_losing_them_all_is_an_error(install, tmp_pat
             Watch(client).threads()
 
 
+@pytest.mark.slow
 def test_the_number_of_jobs_follows_the_work(install, tmp_path, monkeypatch):
     install(qsub=QSUB, qdel=QDEL)
     monkeypatch.setattr(jobs, "LINGER", 0)

@@ -17,6 +17,8 @@ from tests.fields import COMMAND, assert_same_results, centroids
 from tests.pipeline.clusters.hosts import INTERFACE, Hosts
 from tests.processes import PATIENCE, wait_until
 
+pytestmark = pytest.mark.slow
+
 SCHEDULER = "tcp://head:8786"
 STAMPS_BYTES = 10_000  # nothing that is written before a visit's stamps is as large
 

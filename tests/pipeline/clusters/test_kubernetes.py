@@ -23,6 +23,7 @@ def api(tmp_path, monkeypatch):
         yield api
 
 
+@pytest.mark.slow
 def test_a_field_runs_on_a_cluster_that_is_made_scaled_and_deleted(api, small_field, tmp_path):
     path = cluster_file(tmp_path, f'workers = 9\nmin_workers = 1\n{TABLE}namespace = "survey"')
     assert not fpfpipe.run(small_field.images, tmp_path / "store", cluster=path).failed

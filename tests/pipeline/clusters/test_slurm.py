@@ -19,6 +19,8 @@ from tests.fields import assert_same_results, cli, write_field
 from tests.pipeline.clusters.options import cluster_file, connect_with
 from tests.processes import PATIENCE, running, wait_for_records, wait_until
 
+pytestmark = pytest.mark.slow
+
 SCRIPT = Path(__file__).with_name("one-node-slurm")
 DEPLOY = Path(__file__).parents[3] / "deploy"
 TABLE = '[slurm]\ncores = 1\nmemory = "2GB"\ninterface = "lo"\n'

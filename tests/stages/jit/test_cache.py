@@ -96,6 +96,7 @@ def test_a_numba_whose_insides_have_moved_gives_a_warning_and_the_right_result(i
     assert output.count("has changed its compiler") == output.count("has changed its option forceinline") == 1
 
 
+@pytest.mark.slow
 def test_a_first_run_says_that_it_compiles_and_gives_the_bits_of_later_ones(small_field, tmp_path):
     environment = os.environ | {"NUMBA_CACHE_DIR": tmp_path / "cache", "FPFPIPE_KERNELS": ""}
     for store in ("cold", "warm"):
