@@ -191,6 +191,10 @@ class Conductor:
         if ready and not self._pool.is_connected:
             if len(ready) == 1 and not all_planned:
                 return
+            is_serial = self._place.workers == 1 or (ready[0].is_small and ready[0].n_ccds == 1)
+            if len(ready) == 1 and is_serial and self._place.is_plain:
+                self._dispatcher.do_here()
+                return
             # Several visits get worker processes, so that a crash in one spares the others.
             self._pool.connect(in_process=len(ready) == 1 and (self._place.workers == 1 or ready[0].is_small))
         if ready:

@@ -69,6 +69,19 @@ class Dispatcher:
                 "drafts:process_visits", [jobs], partial(self._finished, batch, 1), next(self._priorities)
             )
 
+    def do_here(self) -> None:
+        """Do the next visit in this thread. Starting Dask would add half a second."""
+        from threadpoolctl import threadpool_limits
+
+        from fpfpipe.kernels.compile import compiling
+
+        order = self._take()
+        with compiling():
+            from fpfpipe.graph import drafts  # noqa: F401  loads the libraries that are to be limited
+
+            with threadpool_limits(1):
+                self._report([order], self._pool.here("drafts:process_visits", [order.job]))
+
     def _take(self) -> Order:
         self.ready_ccds -= self.ready[0].n_ccds
         return self.ready.popleft()

@@ -42,6 +42,11 @@ class Place:
     dashboard: int | bool | None
     memory_limit: str | int | None
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether nothing is asked for that takes a Dask cluster."""
+        return all(option is None for name, option in vars(self).items() if name != "workers")
+
     def check(self) -> None:
         """Raises UsageError."""
         names = ("client", "workers", "scheduler", "cluster")

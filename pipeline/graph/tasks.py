@@ -12,8 +12,6 @@ from typing import Any, TypeVar
 from fpfpipe.errors import InputError
 from fpfpipe.graph.stored import Stored
 from fpfpipe.graph.work import KILLED, Job, Work, describe_error
-from fpfpipe.inputs.catalogs.catalog import open_catalog
-from fpfpipe.inputs.catalogs.colors import open_colors
 from fpfpipe.inputs.files.urls import redact
 from fpfpipe.inputs.fits.layout import CcdLayout, plan_ccds
 from fpfpipe.inputs.fits.pixels import read_ccd
@@ -134,6 +132,8 @@ class CcdWorker:
             if (stage := "psf") in stages and (table := outcome.centroids):
                 colors = color_sky = None
                 if config.colors.path:
+                    from fpfpipe.inputs.catalogs.colors import open_colors
+
                     colors, color_sky = _table(open_colors, config.colors, self._work.tables["colors"]).match(
                         table["ra"], table["dec"], ccd.mjd
                     )
@@ -155,6 +155,8 @@ class CcdWorker:
             notes.append(f"ra and dec are NaN: {error}")
         positions, ids = None, None
         if catalog.path:
+            from fpfpipe.inputs.catalogs.catalog import open_catalog
+
             positions, ids = _table(open_catalog, catalog, self._work.tables["catalog"]).on_ccd(
                 layout, sky, n_ccds
             )

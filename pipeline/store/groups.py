@@ -1,7 +1,7 @@
 """Zarr v3 groups in which each array is one shard.
 
-zarr describes each array and does all reading. It would also build a shard whole in memory, several times
-over, and an exposure's stamps can outweigh a CCD; so the shard is streamed here, a chunk at a time.
+zarr does all reading. It would build a shard whole in memory, several times over, and a visit's stamps can
+outweigh a CCD; so the shard is streamed here, a chunk at a time. That also spares a run zarr's import.
 """
 
 import itertools
@@ -13,12 +13,7 @@ from typing import Any
 
 import numcodecs
 import numpy as np
-import zarr
 from numpy.typing import DTypeLike, NDArray
-from zarr.abc.store import ByteRequest
-from zarr.codecs import ZstdCodec
-from zarr.core.buffer import Buffer, BufferPrototype
-from zarr.storage import FsspecStore, LocalStore, MemoryStore, WrapperStore
 
 from fpfpipe.errors import StoreError
 from fpfpipe.store.objects import Objects
@@ -50,7 +45,14 @@ class ArraySource:
 
 def write_one_shard(objects: Objects, key: str, source: ArraySource) -> None:
     """Write the source's pieces, which are the `shard_rows` of one shard or the rest of the array."""
-    _write_shard(objects, key, _describe(MemoryStore(), source), source.pieces)
+    codec = numcodecs.Zstd(level=_ZSTD_LEVEL, checksum=True)
+    # The layout of the sharding codec: the chunks, then each one's offset and length, then a checksum.
+    with objects.create(key) as file:
+        lengths = [file.write(codec.encode(chunk)) for chunk in _chunks(source)]
+        index = np.array(list(zip(itertools.accumulate([0, *lengths]), lengths, strict=False)), "<u8")
+        absent = source.shard_rows // source.chunk_rows - len(index)  # past the array's end
+        index = np.vstack([index, np.full((absent, 2), 2**64 - 1, "<u8")])
+        file.write(bytes(numcodecs.CRC32C(location="end").encode(index)))
 
 
 def write_group(
@@ -58,11 +60,9 @@ def write_group(
 ) -> None:
     members = {}
     for name, source in arrays.items():
-        scratch: dict[str, Buffer] = {}
-        array = _describe(MemoryStore(scratch), source)
-        if array.size and source.shard_chunks is None:
-            _write_shard(objects, f"{key}/{name}/c{'.0' * array.ndim}", array, source.pieces)
-        members[name] = json.loads(scratch["zarr.json"].to_bytes())
+        if math.prod(source.dimensions.values()) and source.shard_chunks is None:
+            write_one_shard(objects, f"{key}/{name}/c{'.0' * len(source.dimensions)}", source)
+        members[name] = _describe(source)
         _write_metadata(objects, f"{key}/{name}", members[name])
     # xarray warns without this copy of the arrays' metadata, and zarr warns when asked to make it.
     consolidated = {"kind": "inline", "must_understand": False, "metadata": members}
@@ -75,38 +75,45 @@ def _write_metadata(objects: Objects, key: str, document: dict[str, Any]) -> Non
         file.write(json.dumps(document, allow_nan=False).encode())
 
 
-def _describe(store: MemoryStore, source: ArraySource) -> zarr.Array:
+def _describe(source: ArraySource) -> dict[str, Any]:
+    """An array's metadata, as the Zarr v3 specification has it."""
     dtype = np.dtype(source.dtype)
     length, *rest = source.dimensions.values()
-    return zarr.create_array(
-        store,
-        shape=(length, *rest),
-        dtype=dtype,
-        chunks=(source.chunk_rows, *rest),
-        shards=(source.shard_rows, *rest),
-        compressors=ZstdCodec(level=_ZSTD_LEVEL, checksum=True),
-        fill_value=np.nan if dtype.kind == "f" else 0,
-        chunk_key_encoding={"name": "default", "separator": "."},  # "/" would cost a folder for each axis
-        dimension_names=list(source.dimensions),
-        attributes=source.attributes,
+    little_endian = _named("bytes", endian="little")
+    shard = _named(
+        "sharding_indexed",
+        chunk_shape=[source.chunk_rows, *rest],
+        codecs=[
+            little_endian if dtype.itemsize > 1 else _named("bytes"),
+            _named("zstd", level=_ZSTD_LEVEL, checksum=True),
+        ],
+        index_codecs=[little_endian, _named("crc32c")],
+        index_location="end",
     )
+    return {
+        "shape": [length, *rest],
+        "data_type": dtype.name,
+        "chunk_grid": _named("regular", chunk_shape=[source.shard_rows, *rest]),
+        "chunk_key_encoding": _named("default", separator="."),  # "/" would cost a folder for each axis
+        "fill_value": "NaN" if dtype.kind == "f" else dtype.type(0).item(),
+        "codecs": [shard],
+        "attributes": source.attributes,
+        "dimension_names": list(source.dimensions),
+        "zarr_format": 3,
+        "node_type": "array",
+        "storage_transformers": [],
+    }
 
 
-def _write_shard(objects: Objects, key: str, array: zarr.Array, pieces: Iterable[NDArray[Any]]) -> None:
-    """The layout of the sharding codec: the chunks, then each one's offset and length, then a checksum."""
-    codec = numcodecs.Zstd(level=_ZSTD_LEVEL, checksum=True)
-    with objects.create(key) as file:
-        lengths = [file.write(codec.encode(chunk)) for chunk in _chunks(array, pieces)]
-        index = np.array(list(zip(itertools.accumulate([0, *lengths]), lengths, strict=False)), "<u8")
-        absent = (array.shards or array.shape)[0] // array.chunks[0] - len(index)  # past the array's end
-        index = np.vstack([index, np.full((absent, 2), 2**64 - 1, "<u8")])
-        file.write(bytes(numcodecs.CRC32C(location="end").encode(index)))
+def _named(name: str, **configuration: Any) -> dict[str, Any]:
+    return {"name": name, "configuration": configuration} if configuration else {"name": name}
 
 
-def _chunks(array: zarr.Array, pieces: Iterable[NDArray[Any]]) -> Iterator[NDArray[Any]]:
-    chunk = np.empty(array.chunks, array.dtype.newbyteorder("<"))
+def _chunks(source: ArraySource) -> Iterator[NDArray[Any]]:
+    _, *rest = source.dimensions.values()
+    chunk = np.empty((source.chunk_rows, *rest), np.dtype(source.dtype).newbyteorder("<"))
     filled = 0
-    for piece in pieces:
+    for piece in source.pieces:
         while len(piece):
             taken = min(len(piece), len(chunk) - filled)
             chunk[filled : filled + taken] = piece[:taken]
@@ -114,28 +121,16 @@ def _chunks(array: zarr.Array, pieces: Iterable[NDArray[Any]]) -> Iterator[NDArr
             if filled == 0:
                 yield chunk
     if filled:
-        chunk[filled:] = array.fill_value
+        chunk[filled:] = np.nan if chunk.dtype.kind == "f" else 0
         yield chunk
-
-
-class _Strict(WrapperStore):
-    """Every object that is asked for was written, so one that is missing is an error, not fill values."""
-
-    async def get(
-        self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
-    ) -> Buffer | None:
-        found = await super().get(key, prototype, byte_range)
-        if found is None:
-            raise FileNotFoundError(f"{key} is missing")
-        return found
 
 
 def read_rows(objects: Objects, key: str, rows: slice) -> NDArray[Any]:
     """Read part of the array at `key`, along its first axis."""
-    url = f"{objects.url}/{key}"
-    store = LocalStore(url, read_only=True) if objects.is_local else FsspecStore.from_url(url, read_only=True)
+    from fpfpipe.store.strict import open_array
+
     try:
-        return np.asarray(zarr.open_array(_Strict(store), mode="r", zarr_format=3)[rows])
+        return np.asarray(open_array(objects, key)[rows])
     except (FileNotFoundError, ValueError, RuntimeError) as error:  # the last two: a checksum failed
         raise StoreError(
             f"{objects}/{key}: is damaged, or was replaced after it was opened: {error}"

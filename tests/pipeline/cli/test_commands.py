@@ -92,6 +92,6 @@ def test_commands_import_only_what_they_need(small_field, tmp_path):
     assert not imported_by("--help") & {"numpy", "fsspec", "dask"}
     first = imported_by(*run)
     assert "numba" in first
-    assert not first & {"galsim", "matplotlib", "pandas", "xarray"}
+    assert not first & {"galsim", "matplotlib", "pandas", "xarray", "zarr", "distributed"}
     assert not imported_by(*run) & {"numba", "distributed"}  # there is nothing to do
     assert "numba" not in imported_by("run", small_field.images, "-o", tmp_path / "more")  # workers do it

@@ -1,6 +1,7 @@
 import tempfile
 
 import numpy as np
+import pytest
 import zarr
 from hypothesis import given
 from hypothesis import strategies as st
@@ -21,3 +22,23 @@ def test_zarr_reads_back_the_streamed_shard(lengths, dtype):
         np.testing.assert_array_equal(array[:], whole)
         np.testing.assert_array_equal(array[17:23], whole[17:23])
         assert len(Objects(folder).sizes("group/image")) == (2 if len(whole) else 1)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8", "u1", "i4", "i8"])
+def test_an_array_is_described_as_zarr_would(tmp_path, dtype):
+    source = ArraySource({"star": 3, "x": 2}, dtype, [np.ones((3, 2))], {"unit": "pixel"})
+    write_group(Objects(str(tmp_path)), "group", {"ours": source}, {})
+    theirs = zarr.create_array(
+        {},
+        shape=(3, 2),
+        dtype=dtype,
+        chunks=(3, 2),
+        shards=(3, 2),
+        compressors=zarr.codecs.ZstdCodec(level=-1, checksum=True),
+        fill_value=np.nan if "f" in dtype else 0,
+        chunk_key_encoding={"name": "default", "separator": "."},
+        dimension_names=["star", "x"],
+        attributes={"unit": "pixel"},
+    )
+    ours = zarr.open_array(tmp_path / "group" / "ours")
+    np.testing.assert_equal(ours.metadata.to_dict(), theirs.metadata.to_dict())
