@@ -19,6 +19,12 @@ class Cost:
     def __add__(self, other: "Cost") -> "Cost":
         return Cost(self.cpu + other.cpu, self.wall + other.wall)
 
+    def __sub__(self, other: "Cost") -> "Cost":
+        return Cost(self.cpu - other.cpu, self.wall - other.wall)
+
+    def __truediv__(self, count: int) -> "Cost":
+        return Cost(self.cpu / count, self.wall / count)
+
 
 def run_timed(command: Sequence[str | os.PathLike[str]], folder: Path | None = None) -> Cost:
     """Run the command in the folder. If it fails, the error holds the end of its output."""

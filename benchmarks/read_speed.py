@@ -1,11 +1,10 @@
-"""The time and memory to read one 2048 x 4612 CCD as float32, beside fitsio and astropy.
+"""The time to read one 2048 x 4612 CCD and look at each pixel, beside fitsio and astropy.
 
 python -m benchmarks.read_speed
 """
 
 import tempfile
 import time
-import tracemalloc
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -36,7 +35,7 @@ def milliseconds(read: Callable[[], Any], repeats: int = 5) -> float:
     times = []
     for _ in range(repeats):
         start = time.process_time()
-        read()
+        read().view(np.uint8).max()  # a mapped file is read only now
         times.append(time.process_time() - start)
     return 1e3 * min(times)
 
@@ -46,19 +45,17 @@ def measure(path: Path) -> list[str]:
         plan_ccds(ExposureFiles(str(path)), InputSettings(checksums=checksums))[0]
         for checksums in (False, True)
     )
-    ours, with_sums = milliseconds(lambda: read_ccd(layout)), milliseconds(lambda: read_ccd(verified))
+    ours, with_sums = (
+        milliseconds(lambda: read_ccd(layout).pixels),
+        milliseconds(lambda: read_ccd(verified).pixels),
+    )
     peers = [
-        milliseconds(lambda: fitsio.read(str(path), layout.hdu).astype(np.float32, copy=False), 3),
-        milliseconds(lambda: fits.getdata(path, layout.hdu).astype(np.float32, copy=False), 3),
+        milliseconds(lambda: fitsio.read(str(path), layout.hdu), 3),
+        milliseconds(lambda: fits.getdata(path, layout.hdu), 3),
     ]
-    tracemalloc.start()
-    size = read_ccd(verified).pixels.nbytes
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
     return [
         *(f"{ms:.0f}" for ms in (ours, with_sums, *peers)),
         f"{min(peers) / ours:.1f}",
-        f"{peak / size:.2f}",
     ]
 
 
@@ -74,7 +71,7 @@ def main() -> None:
             rows.append([name, *measure(path)])
     print(describe_hardware(), end="\n\n")
     times = ["fpfpipe ms", "verifying sums", "fitsio ms", "astropy ms"]
-    print_table(["stored as", *times, "speed-up", "peak, in CCDs"], rows)
+    print_table(["stored as", *times, "speed-up"], rows)
 
 
 if __name__ == "__main__":
