@@ -47,7 +47,7 @@ def write_array(path: Path, n_bytes: float) -> zarr.Array:
 
 
 def loop(array: zarr.Array, method: str) -> tuple[float, Any]:
-    """The CPU seconds a stamp, and the x, of a program that reads and measures one chunk, or one CCD, at a time."""
+    """The CPU seconds a stamp, and the x, of a program that measures a chunk, or a CCD, at a time."""
     fpfpipe.centroid(array[:PER_CCD], method)
     start, found, waiting = time.process_time(), [], np.empty((0, SIZE, SIZE), np.float32)
     for first in range(0, min(array.shape[0], LOOPED * CHUNK), CHUNK):

@@ -1,6 +1,6 @@
-"""The report's size, time and memory against the number of exposures.
+"""The report's size, time and memory against the number of visits.
 
-A few simulated exposures of an 18-CCD camera are run once, and their records repeated under new names.
+A few simulated visits of an 18-CCD camera are run once, and their records repeated under new names.
 """
 
 import argparse
@@ -21,7 +21,6 @@ from benchmarks.table import print_table
 from fpfpipe.demo.simulated import CCDS_IN_A_ROW, write_exposure
 from fpfpipe.stages.simulate.ccd import Scene
 from fpfpipe.stages.simulate.field import PsfField
-from fpfpipe.store.records import VisitRecord
 from fpfpipe.store.root import Store, record_key
 
 SHAPE = (1400, 620)
@@ -47,13 +46,13 @@ def write_mosaic(path: Path, seed: int, seeing: float = 3.4, stars: int = 170) -
 
 
 def repeat(original: Path, copy: Path, n: int) -> None:
-    """Make a store of n exposures, whose records point in turn to the results in `original`."""
+    """Make a store of n visits, whose records point in turn to the results in `original`."""
     store = Store.open(shutil.copytree(original, copy))
-    records = list(store.records())
-    store.objects.delete(record_key(record.exposure) for record in records)
+    visits = list(store.visits())
+    store.objects.delete(record_key(visit.visit) for visit in visits)
     for index in range(n):
-        record = dataclasses.replace(records[index % len(records)], exposure=f"exposure{index:05}")
-        store.objects.write(record_key(record.exposure), VisitRecord.of(record).encode())
+        visit = dataclasses.replace(visits[index % len(visits)], visit=f"visit{index:05}")
+        store.objects.write(record_key(visit.visit), visit.encode())
 
 
 def measure(store: Path, page: Path) -> tuple[float, float]:
@@ -72,8 +71,8 @@ def measure(store: Path, page: Path) -> tuple[float, float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("exposures", type=int, nargs="*", default=[1, 100, 1000])
-    counts, rows = parser.parse_args().exposures, []
+    parser.add_argument("visits", type=int, nargs="*", default=[1, 100, 1000])
+    counts, rows = parser.parse_args().visits, []
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         # One in five has bad seeing, so that the page has its full share of close-ups.
@@ -89,7 +88,7 @@ def main() -> None:
             size = (folder / "page.html").stat().st_size / 1e6
             rows.append([f"{n:,}", f"{stars:,}", f"{size:.1f}", f"{seconds:.0f}", f"{memory:.0f}"])
     print(describe_hardware(), end="\n\n")
-    print_table(["exposures", "PSF stars", "page (MB)", "CPU (s)", "peak memory (MB)"], rows)
+    print_table(["visits", "PSF stars", "page (MB)", "CPU (s)", "peak memory (MB)"], rows)
 
 
 if __name__ == "__main__":

@@ -63,7 +63,8 @@ def forms(csv: str) -> dict[str, str]:
 
 def with_fpfpipe(path: Path) -> Stars:
     catalog = open_catalog(CatalogSettings(str(path)))
-    assert isinstance(catalog, Catalog) and catalog.sky and catalog.ids
+    if not (isinstance(catalog, Catalog) and catalog.sky and catalog.ids):
+        raise ValueError("no ids, or no positions")
     return catalog.ids, catalog.sky.radec
 
 

@@ -1,118 +1,154 @@
-"""Fold a store's exposures, one at a time, into all that the report shows of them."""
+"""Fold a store's visits, one at a time, into all that the report shows of them."""
 
+import contextlib
+import functools
 import gc
 import math
+import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from fpfpipe.errors import StoreError
+from fpfpipe.report.camera import MAX_DETECTORS, Camera, anchors_of, camera_of, lay_out
 from fpfpipe.report.focal_plane import FocalPlane
 from fpfpipe.report.rho import Rho
 from fpfpipe.report.running import BinnedMean, Lowest
-from fpfpipe.report.stars import Candidates, Stars, read_exposure
-from fpfpipe.report.summary import Camera, Summary, camera_of, compare
-from fpfpipe.store.records import Failure, Record
+from fpfpipe.report.stars import Candidates, Floats, Pairs, Stars, ccds_of, read_visit
+from fpfpipe.report.summary import Summary, compare
+from fpfpipe.stages.data.ccd import Box
+from fpfpipe.store.records import VisitRecord
 from fpfpipe.store.root import Store
-from fpfpipe.store.tally import ExposureStatus
 
 MAX_CAMERAS = 3  # that get maps
-MAGNITUDES = np.arange(-60, 60.1, 0.5)  # the edges of the bins: wide enough for any unit of flux
+# What residuals are binned by, and the edges of the bins: wide enough for any unit of flux.
+EDGES = {
+    "magnitude": np.arange(-60, 60.1, 0.5),
+    "color": np.arange(-10, 10.1, 0.2),
+    "peak": 10 ** np.arange(-24, 24.1, 0.2),
+}
 
 # With this many PSF stars the reserved ones are enough for the maps and the rho statistics on their own.
 _STARS_TO_SPARE = 2500
 _CANDIDATES_DRAWN = 30_000  # more only blacken the size-magnitude diagram
 _STARS_DRAWN = 3000
 _WORST_STARS = 4
-_RHO_STARS = 500_000  # PSF stars; beyond them the rho statistics take every nth exposure, to bound their time
+_RHO_STARS = 500_000  # PSF stars; beyond them the rho statistics take every nth visit, to bound their time
+
+
+@dataclass
+class _Census:
+    """What is known of a camera's visits before their tables are read."""
+
+    n_stars: int = 0
+    n_visits: int = 0
+    bounds: dict[str, Box] = field(default_factory=dict)  # of each detector
+    # For each detector, the visit with it that has the most CCDs, and then the most stars.
+    fullest: dict[str, tuple[int, int, str]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
-class _Entry:
-    """What is known of an exposure before its tables are read."""
+class Stack:
+    """A camera's visits on its focal plane."""
 
-    exposure: str
-    camera: Camera
-    n_stars: int
-    n_ccds: int  # that have stars
+    example: str  # one of the visits
+    n_visits: int
+    by_wcs: bool  # whether that placed the detectors
+    plane: FocalPlane
+    fine: FocalPlane | None  # of the stars that count towards the residuals, if they are many
 
 
 class Field:
-    """Some exposures of a store, summed."""
+    """Some visits of a store, summed."""
 
-    def __init__(self, store: Store, exposures: Sequence[str], *, with_rho: bool) -> None:
-        self.store, self.stacked = store, len(exposures) > 1
+    def __init__(self, store: Store, visits: Sequence[str], *, with_rho: bool) -> None:
+        self.store, self.stacked = store, len(visits) > 1
         self.summaries: list[Summary] = []
         self.rejections = Counter[str]()
         self.candidates = Lowest[Candidates](_CANDIDATES_DRAWN)
         self.stars = Lowest[Stars](_STARS_DRAWN)
         self.worst = Lowest[Stars](_WORST_STARS)
         self.n_outliers = 0
-        # Each residual, of the reserved stars (True) and of the others: overall, and by magnitude.
-        self.overall: dict[tuple[str, bool], BinnedMean] = defaultdict(BinnedMean)
-        self.by_magnitude: dict[tuple[str, bool], BinnedMean] = defaultdict(
-            lambda: BinnedMean(len(MAGNITUDES))
-        )
-        self.planes: dict[Camera, FocalPlane] = {}
+        self.overall: dict[str, BinnedMean] = defaultdict(BinnedMean)  # the reserved stars' residuals
+        # Each residual by each of EDGES: of the "fitted" stars, the "reserved", and all "without" the term.
+        self.binned: dict[str, dict[tuple[str, str], BinnedMean]] = {
+            axis: defaultdict(functools.partial(BinnedMean, len(edges) - 1)) for axis, edges in EDGES.items()
+        }
+        self.stacks: dict[Camera, Stack] = {}
         self.rho: Rho | None = None
         self.lacks_treecorr = False
         self.only_reserved = False  # whether the fitted stars are left out of the residual maps and of rho
         self._random = np.random.default_rng(0)
 
-        entries = [entry for entry in store.map(self._entry, exposures) if entry.n_stars]
-        self.n_cameras = len({entry.camera for entry in entries})
-        self._prepare(entries, with_rho)
-        self._rho_step = math.ceil(sum(entry.n_stars for entry in entries) / _RHO_STARS) or 1
-        for exposure in exposures:
-            self._add(exposure)
+        cameras = self._count(visits)
+        self.n_cameras = len(cameras)
+        for camera in sorted(cameras, key=lambda camera: -cameras[camera].n_stars)[:MAX_CAMERAS]:
+            self._prepare(camera, cameras[camera], with_rho)
+        self._rho_step = math.ceil(sum(census.n_stars for census in cameras.values()) / _RHO_STARS) or 1
+        for visit in visits:
+            self._add(visit)
             gc.collect(0)  # TreeCorr and pyarrow leave large cycles, and the command line seldom collects
         compare(self.summaries)
 
-    def _entry(self, exposure: str) -> _Entry:
-        try:
-            record = self.store.record(exposure)
-        except StoreError:  # `_add` meets it again, and reports it
-            return _Entry(exposure, ((), ()), 0, 0)
-        counts = [ccd.n_psf_stars for ccd in record.ccds]
-        return _Entry(exposure, camera_of(record), sum(counts), sum(map(bool, counts)))
+    def _count(self, visits: Sequence[str]) -> dict[Camera, _Census]:
+        def read(name: str) -> VisitRecord | None:
+            with contextlib.suppress(StoreError):  # `_add` meets it again, and reports it
+                return self.store.current_visit(name)
+            return None
 
-    def _prepare(self, entries: list[_Entry], with_rho: bool) -> None:
-        """Lay out the cameras with the most stars, each from its fullest exposure."""
-        totals = Counter[Camera]()
-        for entry in entries:
-            totals[entry.camera] += entry.n_stars
-        for camera, n_stars in totals.most_common(MAX_CAMERAS):
-            own = [entry for entry in entries if entry.camera == camera]
-            for entry in sorted(own, key=lambda entry: (-entry.n_ccds, -entry.n_stars)):
-                try:
-                    record = self.store.record(entry.exposure)
-                    _, stars = read_exposure(self.store, record, stacked=self.stacked)
-                except StoreError:
-                    continue
-                if not self.planes:
-                    self.only_reserved = n_stars >= _STARS_TO_SPARE and bool(stars.reserved.any())
+        cameras: dict[Camera, _Census] = defaultdict(_Census)
+        for visit in filter(None, self.store.map(read, visits)):
+            ccds = {name: ccd for name, (_, ccd) in ccds_of(visit).items()}
+            if n_stars := sum(ccd.n_psf_stars for ccd in ccds.values()):
+                census, rank = cameras[camera_of(visit)], (len(ccds), n_stars, visit.visit)
+                census.n_stars, census.n_visits = census.n_stars + n_stars, census.n_visits + 1
+                for name, ccd in ccds.items():
+                    if name in census.bounds or len(census.bounds) < MAX_DETECTORS:
+                        census.bounds.setdefault(name, Box(*ccd.bounds))
+                        census.fullest[name] = max(rank, census.fullest.get(name, rank))
+        return cameras
+
+    def _prepare(self, camera: Camera, census: _Census, with_rho: bool) -> None:
+        """Lay out a camera from its fullest visits. The first camera also sets the scale of rho."""
+        anchors, names = [], [name for *_, name in sorted(set(census.fullest.values()), reverse=True)]
+        reserved_share = 0.0
+        for name in names:
+            with contextlib.suppress(StoreError):
+                visit = self.store.visit(name)
+                _, stars = read_visit(self.store, visit, stacked=self.stacked)
+                anchors.append(anchors_of(self.store.objects, visit, stars))
+                reserved_share = max(reserved_share, stars.reserved.sum() / max(len(stars), 1))
+                if with_rho and self.rho is None and len(stars):
                     try:
-                        self.rho = Rho(stars) if with_rho else None
+                        self.rho = Rho(stars)
                     except ImportError:
                         self.lacks_treecorr = True
-                self.planes[camera] = FocalPlane(record, stars, n_stars, len(own))
-                break
+        if not self.stacks:
+            self.only_reserved = census.n_stars >= _STARS_TO_SPARE and reserved_share > 0
+        order = sorted(
+            census.bounds, key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(9), name)
+        )
+        placed, by_wcs = lay_out({name: census.bounds[name] for name in order}, anchors)
+        plane = FocalPlane(placed, census.n_stars)
+        fine = plane.finer(round(census.n_stars * (reserved_share if self.only_reserved else 1)))
+        self.stacks[camera] = Stack(names[0], census.n_visits, by_wcs, plane, fine)
 
-    def _add(self, exposure: str) -> None:
+    def _add(self, name: str) -> None:
         try:
-            record = self.store.record(exposure)
-            if not record.stages:
-                self.summaries.append(Summary(ExposureStatus.of(record)))
+            if (visit := self.store.current_visit(name)) is None:  # its files have all moved to others
                 return
-            candidates, stars = read_exposure(self.store, record, stacked=self.stacked)
+            if not visit.stages:
+                self.summaries.append(Summary.of(visit))
+                return
+            candidates, stars = read_visit(self.store, visit, stacked=self.stacked)
         except StoreError as error:
-            record = Record(exposure, "", failures=[Failure("stamps", str(error))])
-            self.summaries.append(Summary(ExposureStatus.of(record)))
+            self.summaries.append(Summary(name, failures=[str(error)]))
             return
-        summary = Summary.of(record, stars)
-        self.rejections.update(summary.status.rejections)
+        summary = Summary.of(visit, stars)
+        for _, ccd in ccds_of(visit).values():
+            self.rejections.update(ccd.rejections)
         self.candidates.add(candidates, self._random.random(len(candidates)))
         modelled = stars[np.isfinite(stars.chi2)]
         self.stars.add(modelled, self._random.random(len(modelled)))
@@ -120,17 +156,33 @@ class Field:
         self.n_outliers += int(np.count_nonzero(stars.weight == 0))
         self._add_residuals(modelled)
 
-        judges = stars.reserved | (not self.only_reserved)
-        if summary.camera in self.planes:
-            self.planes[summary.camera].add(stars, judges)
+        judges = stars[stars.reserved] if self.only_reserved else stars
+        if stack := self.stacks.get(summary.camera):
+            stack.plane.add(stars, self.only_reserved)
+            if stack.fine:
+                stack.fine.add(judges)
         if self.rho and len(self.summaries) % self._rho_step == 0:
-            self.rho.add(stars[judges])
+            self.rho.add(judges)
         self.summaries.append(summary)
 
     def _add_residuals(self, stars: Stars) -> None:
-        for reserved in (True, False):
-            own = stars[(stars.reserved == reserved) & np.isfinite(stars.magnitude)]
-            bins = np.searchsorted(MAGNITUDES, own.magnitude).clip(1, len(MAGNITUDES) - 1) - 1
-            for name, values in {"dt": own.dt, "de1": own.de.real, "de2": own.de.imag}.items():
-                self.overall[name, reserved].add(0, values, own.weight)
-                self.by_magnitude[name, reserved].add(bins, values, own.weight)
+        own = residuals(stars.dt, stars.de)
+        for name, values in own.items():
+            self.overall[name].add(0, values, stars.weight * stars.reserved)
+        for axis, edges in EDGES.items():
+            along = getattr(stars, axis)
+            bins, weight = (
+                np.searchsorted(edges, along) - 1,
+                stars.weight * (along > edges[0]) * (along < edges[-1]),
+            )
+            series = {"fitted": (own, weight * ~stars.reserved), "reserved": (own, weight * stars.reserved)}
+            if axis != "magnitude":
+                t, e = getattr(stars, f"{axis}_t"), getattr(stars, f"{axis}_e")
+                series["without"] = residuals(stars.dt + t, stars.de + e), weight
+            for kind, (values_of, weights) in series.items():
+                for name, values in values_of.items():
+                    self.binned[axis][name, kind].add(bins, values, weights)
+
+
+def residuals(dt: Floats, de: Pairs) -> dict[str, Floats]:
+    return {"dt": dt, "de1": de.real, "de2": de.imag}

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from fpfpipe.errors import StoreError
 from fpfpipe.report.canvas import GREY, Picture
 from fpfpipe.report.field import Field
-from fpfpipe.report.stars import Floats, Stars
+from fpfpipe.report.stars import Floats, Stars, ccds_of
 from fpfpipe.store.models import read_model
 from fpfpipe.store.records import CENTROIDS
 from fpfpipe.store.root import Store
@@ -32,8 +32,8 @@ _SOFTENING = 0.01  # of the peak: the stretch is linear below this and logarithm
 class Portrait:
     """One star of the gallery."""
 
-    exposure: str
-    ccd: int
+    visit: str
+    detector: str
     x: float
     y: float
     snr: float
@@ -70,7 +70,8 @@ def _portraits(store: Store, stars: Stars) -> list[Portrait]:
 
 
 def _portrait(store: Store, star: Any) -> Portrait:
-    record, hdu = store.record(star.exposure), int(star.ccd)
+    record, ccd = ccds_of(store.visit(star.visit))[star.detector]
+    hdu = ccd.hdu
     store.require(store.require(record, "stamps"), "psf")
     stamps, table = (
         read_stars(store.objects, record, hdu).stamps,
@@ -82,8 +83,9 @@ def _portrait(store: Store, star: Any) -> Portrait:
     # The stamp was cut about a rough centre, so the model is drawn larger and cut to the same pixels.
     size = len(image)
     left, bottom = stamps.x0[row] - (round(x) - size), stamps.y0[row] - (round(y) - size)
-    model = read_model(store.objects, record, hdu).draw(x, y, 2 * size)[bottom:, left:][:size, :size]
-    photons = np.nan_to_num(np.maximum(model * table["flux"][row], 0) / stamps.gain)
+    psf, flux = read_model(store.objects, record, hdu), float(np.nan_to_num(table["flux"][row]))
+    model = psf.draw(x, y, 2 * size, star.color, flux)[bottom:, left:][:size, :size]
+    photons = np.nan_to_num(np.maximum(model * flux, 0) / stamps.gain)
     weight = good / (float(stamps.stars.sigma[row]) ** 2 + photons)
     model *= np.sum(weight * model * image) / np.sum(weight * model**2)
 
@@ -96,7 +98,7 @@ def _portrait(store: Store, star: Any) -> Portrait:
         "model": _picture(stretch(model), "magma"),
         "residual": _picture(0.5 + residual / (2 * RESIDUAL_SIGMA), "RdBu_r"),
     }
-    return Portrait(star.exposure, hdu, x, y, star.snr, star.chi2, bool(star.reserved), pictures)
+    return Portrait(star.visit, star.detector, x, y, star.snr, star.chi2, bool(star.reserved), pictures)
 
 
 def _picture(values: NDArray[Any], colours: str) -> Picture:

@@ -1,6 +1,7 @@
 """Maps of the focal plane: colours, whiskers and arrows."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ _TYPICAL = 0.9  # the quantile that sets a map's scale, so that one wild star do
 def psf_maps(plane: FocalPlane, stacked: bool) -> Picture:
     """The stars' size and ellipticity, and the model's ellipticity."""
     figure, axes = _panels(plane)
-    unit = " / the exposure's" if stacked else " (px)"
+    unit = " / the visit's" if stacked else " (px)"
     _colours(axes[0], plane, "fwhm", f"FWHM of the stars{unit}", "viridis")
     full = _typical(plane, "e")
     _whiskers(axes[1], plane, "e", "Ellipticity of the stars", INK, full)
@@ -40,12 +41,25 @@ def residual_maps(plane: FocalPlane) -> Picture | None:
     return Picture.of(figure)
 
 
+def fine_residual_maps(plane: FocalPlane) -> Picture | None:
+    """Colours alone, in cells so small that a detector's own patterns show."""
+    if not plane.means["dt"].count.any():
+        return None
+    figure, axes = _panels(plane)
+    for ax, (name, title, part) in zip(
+        axes, (("dt", "δT/T", np.real), ("de", "δe₁", np.real), ("de", "δe₂", np.imag)), strict=True
+    ):
+        limit = 1.5 * _typical(plane, name)
+        _colours(ax, plane, name, f"Mean {title}", "RdBu_r", (-limit, limit), part)
+    return Picture.of(figure)
+
+
 def offset_maps(plane: FocalPlane) -> Picture | None:
     if not plane.means["offset"].count.any():
         return None
     figure, axes = _panels(plane)
     full = _typical(plane, "offset")
-    _colours(axes[0], plane, "offset", "Distance, pooled (px)", "cividis")
+    _colours(axes[0], plane, "offset", "Distance, pooled (px)", "cividis", part=np.abs)
     for ax, name, title, colour in (
         (axes[1], "offset", "Core to first moment, pooled", BLUE),
         (axes[2], "own_offset", "The same, from each star alone", INK),
@@ -80,17 +94,23 @@ def _panels(plane: FocalPlane) -> tuple[Figure, list[Any]]:
 
 
 def _colours(
-    ax: Any, plane: FocalPlane, name: str, title: str, colours: str, limits: tuple[float, float] | None = None
+    ax: Any,
+    plane: FocalPlane,
+    name: str,
+    title: str,
+    colours: str,
+    limits: tuple[float, float] | None = None,
+    part: Callable[[Pairs], Floats] = np.real,
 ) -> None:
     means = plane.means[name]
-    values = np.abs(means.mean) if name == "offset" else means.mean.real
+    values = part(means.mean)
     known = np.isfinite(values)
     ax.set_title(title)
     if not known.any():
         return
     if plane.cells is None:
         area = np.clip(5000 / plane.n_stars, 14, 70) * (0.15 + 0.85 * means.weight[known])
-        layer = ax.scatter(*_points(plane.places[known]).T, area, values[known], edgecolor=GREY, lw=0.25)
+        layer = ax.scatter(*_points(plane.positions[known]).T, area, values[known], edgecolor=GREY, lw=0.25)
     else:
         ax.add_collection(_polygons(plane.cells[~known], facecolor=FAINT, lw=0))
         layer = ax.add_collection(_polygons(plane.cells[known], antialiased=False, lw=0))
@@ -112,7 +132,7 @@ def _whiskers(ax: Any, plane: FocalPlane, name: str, title: str, colour: str, fu
 def _lines(
     ax: Any, plane: FocalPlane, name: str, vectors: Pairs, full: float, colour: str, unit: str, **head: float
 ) -> None:
-    """A vector of length `full` reaches from one place to the next. One with less weight is paler."""
+    """A vector of length `full` reaches from one position to the next. One with less weight is paler."""
     known = np.isfinite(vectors)
     if not known.any():
         ax.text(0.5, 0.5, "not measured", color=GREY, ha="center", transform=ax.transAxes)
@@ -121,7 +141,7 @@ def _lines(
     area = sum(each.size.real * each.size.imag for each in plane.ccds.values())
     spacing = math.sqrt(area / max(len(vectors), 50))
     arrows = ax.quiver(
-        *_points(plane.places[known]).T,
+        *_points(plane.positions[known]).T,
         *_points(vectors[known]).T,
         color=colour,
         alpha=np.clip(weight / np.quantile(weight, 0.5), 0.2, 1),

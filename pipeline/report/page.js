@@ -1,4 +1,4 @@
-// Sorting and filtering the table of exposures. The page is complete without this.
+// Sorting and filtering the table of visits. The page is complete without this.
 "use strict";
 
 const table = document.getElementById("table");

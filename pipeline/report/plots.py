@@ -3,10 +3,11 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullFormatter, ScalarFormatter
 
 from fpfpipe.report.canvas import BLUE, FAINT, GREY, INK, ORANGE, RED, Picture, panels
-from fpfpipe.report.field import MAGNITUDES, Field
+from fpfpipe.report.field import EDGES, Field, residuals
 from fpfpipe.report.rho import FIELDS, Rho
 from fpfpipe.report.stars import BRIGHT_SNR, Floats
 from fpfpipe.report.summary import Summary
@@ -15,32 +16,60 @@ from fpfpipe.report.summary import Summary
 _REJECTED = {"extended": "#e69f00", "cosmic_ray": "#cc79a7", "saturated": "#d55e00", "blended": "#009e73"}
 _RESIDUALS = {"dt": "δT/T", "de1": "δe₁", "de2": "δe₂"}
 _TRENDS = {"fwhm": "FWHM (px)", "ellipticity": "|e|", "psf_stars": "PSF stars", "dt": "δT/T, reserved"}
+_TERM_TRENDS = {
+    "color_t": "Colour: δT/T for each magnitude",
+    "peak_t": "Brighter-fatter: δT/T at 100,000 e⁻",
+    "rms_t": "Atmosphere: rms of δT/T",
+    "rms_e": "Atmosphere: rms of e₁ and of e₂",
+}
 _FIELD_NAMES = {"e": "e", "de": "δe", "size": "e δT/T"}
 _MIN_STARS_IN_BIN = 3
 
 
 def trends(summaries: list[Summary]) -> Picture:
-    figure, axes = panels(2, 2, 3.8, sharex=True)
+    series = {label: [getattr(summary, name) for summary in summaries] for name, label in _TRENDS.items()}
+    figure, (_, ellipticity, stars, dt) = _by_visit(summaries, series)
+    for ax in (ellipticity, stars):
+        ax.set_ylim(0, 1.1 * ax.dataLim.y1 if ax.dataLim.y1 > 0 else 1)
+    errors = [summary.dt_error for summary in summaries]
+    dt.errorbar(np.arange(len(errors)) + 1, series[_TRENDS["dt"]], errors, fmt="none", ecolor=FAINT, zorder=0)
+    dt.axhline(0, color=GREY, lw=0.6, zorder=0)
+    return Picture.of(figure)
+
+
+def term_trends(summaries: list[Summary]) -> Picture | None:
+    """Of the terms that three visits or more have."""
+    series = {
+        label: [summary.terms.get(name, np.nan) for summary in summaries]
+        for name, label in _TERM_TRENDS.items()
+        if sum(name in summary.terms for summary in summaries) > 2
+    }
+    if not series:
+        return None
+    figure, axes = _by_visit(summaries, series)
+    for ax in axes:
+        ax.axhline(0, color=GREY, lw=0.6, zorder=0)
+        ax.set(title=ax.get_ylabel(), ylabel="")
+    return Picture.of(figure)
+
+
+def _by_visit(summaries: list[Summary], series: dict[str, list[float]]) -> tuple[Figure, list[Any]]:
+    rows, columns = (2, 2) if len(series) == 4 else (1, len(series))
+    figure, axes = panels(rows, columns, 0.4 + 1.7 * rows, sharex=True)
     number = np.arange(1, len(summaries) + 1)
     states = np.array([summary.state for summary in summaries])
     size = np.clip(1500 / len(summaries), 5, 22)
-    for ax, (name, label) in zip(axes, _TRENDS.items(), strict=True):
-        values = np.array([getattr(summary, name) for summary in summaries], float)
+    for ax, (label, values) in zip(axes, series.items(), strict=True):
         for state, colour, marker in (("good", BLUE, "o"), ("outlying", ORANGE, "D"), ("failed", RED, "X")):
-            rows = states == state
-            area = size if state == "good" else size / 2 + 15
-            ax.scatter(number[rows], values[rows], area, colour, marker=marker, lw=0, clip_on=False)
-        if name == "dt":
-            errors = [summary.dt_error for summary in summaries]
-            ax.errorbar(number, values, errors, fmt="none", ecolor=FAINT, zorder=0)
-            ax.axhline(0, color=GREY, lw=0.6, zorder=0)
-        elif name != "fwhm" and np.isfinite(values).any():
-            ax.set_ylim(0, 1.1 * np.nanmax(values))
+            own, area = states == state, size if state == "good" else size / 2 + 15
+            ax.scatter(
+                number[own], np.array(values, float)[own], area, colour, marker=marker, lw=0, clip_on=False
+            )
         ax.set(ylabel=label, xlim=(0, len(summaries) + 1))
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    for ax in axes[2:]:
-        ax.set_xlabel("exposure, as numbered in the table")
-    return Picture.of(figure)
+    for ax in axes[-columns:]:
+        ax.set_xlabel("visit, as numbered in the table")
+    return figure, axes
 
 
 def size_magnitude(field: Field) -> Picture | None:
@@ -64,7 +93,7 @@ def size_magnitude(field: Field) -> Picture | None:
         yscale="log",
         ylim=(np.clip(low * 0.9, locus / 8, locus / 1.5), np.clip(high * 1.1, locus * 1.5, locus * 6)),
         xlabel=_magnitude_label(field),
-        ylabel="FWHM / that of the exposure's stars" if field.stacked else "FWHM (px)",
+        ylabel="FWHM / that of the visit's stars" if field.stacked else "FWHM (px)",
     )
     ticks = np.array([0.2, 0.3, 0.5, 0.7, 1, 1.5, 2, 3, 5, 7, 10, 15, 20, 30, 50])
     ax.set_yticks(ticks[(ticks >= ax.get_ylim()[0]) & (ticks <= ax.get_ylim()[1])])
@@ -79,29 +108,44 @@ def size_magnitude(field: Field) -> Picture | None:
     return Picture.of(figure)
 
 
-def by_magnitude(field: Field) -> Picture | None:
-    if (stars := field.stars.rows) is None:
+def residuals_against(field: Field, axis: str) -> Picture | None:
+    """`axis` is one of EDGES."""
+    binned, edges, stars = field.binned[axis], EDGES[axis], field.stars.rows
+    if stars is None or not (binned["dt", "fitted"].count.any() or binned["dt", "reserved"].count.any()):
         return None
+    stars = stars[(getattr(stars, axis) > edges[0]) & (getattr(stars, axis) < edges[-1])]
+    has_term = any(f"{axis}_t" in summary.terms for summary in field.summaries)
+    words = {"magnitude": _magnitude_label(field), "color": "colour", "peak": "peak (e⁻)"}[axis]
     figure, axes = panels(1, 3, 3.1, sharex=True)
-    middles = MAGNITUDES + np.diff(MAGNITUDES)[0] / 2
-    for ax, (name, label), values in zip(
-        axes, _RESIDUALS.items(), (stars.dt, stars.de.real, stars.de.imag), strict=True
-    ):
-        ax.scatter(stars.magnitude, values, np.clip(2500 / len(stars), 2, 12), FAINT, lw=0, zorder=0)
+    for ax, (name, values) in zip(axes, residuals(stars.dt, stars.de).items(), strict=True):
+        ax.scatter(
+            getattr(stars, axis), values, np.clip(2500 / (len(stars) + 1), 2, 12), FAINT, lw=0, zorder=0
+        )
         ax.axhline(0, color=GREY, lw=0.6, zorder=1)
-        reach = [np.quantile(np.abs(np.nan_to_num(values)), 0.6 if len(stars) > 500 else 0.9)]
-        for reserved, colour, words, nudge in (
-            (False, INK, "fitted", -0.04),
-            (True, ORANGE, "reserved", 0.04),
-        ):
-            bins = field.by_magnitude[name, reserved]
+        reach = [np.quantile(np.abs(np.nan_to_num([0, *values])), 0.6 if len(stars) > 500 else 0.9)]
+        for kind, share, style in (
+            ("fitted", 0.42, {"fmt": "o", "color": INK, "label": "fitted"}),
+            ("reserved", 0.58, {"fmt": "o", "color": ORANGE, "label": "reserved"}),
+            ("without", 0.5, {"fmt": "-", "color": BLUE, "label": "without the term", "elinewidth": 0}),
+        )[: 2 + has_term]:
+            bins = binned[name, kind]
             full = bins.count >= _MIN_STARS_IN_BIN
             mean, error = bins.mean.real[full], bins.error[full]
-            ax.errorbar(middles[full] + nudge, mean, error, fmt="o", color=colour, label=words)
+            ax.errorbar((edges[:-1] + share * np.diff(edges))[full], mean, error, **style)
             reach += list(np.abs(mean) + error / 2)
         limit = 1.15 * max(*reach, 1e-4)
-        ax.set(title=label, xlabel=_magnitude_label(field), ylim=(-limit, limit))
-    axes[-1].legend(loc="lower right", bbox_to_anchor=(1, 0.98), ncols=2, handletextpad=0, borderaxespad=0)
+        ax.set(title=_RESIDUALS[name], xlabel=words, ylim=(-limit, limit))
+        if axis == "peak":
+            ax.set_xscale("log")
+    axes[-1].legend(
+        loc="lower right",
+        bbox_to_anchor=(1, 0.98),
+        ncols=3,
+        handletextpad=0.3,
+        borderaxespad=0,
+        columnspacing=0.8,
+        handlelength=1.2,
+    )
     return Picture.of(figure)
 
 

@@ -1,4 +1,4 @@
-"""Statistics that take one exposure at a time, in memory that does not grow with their number."""
+"""Statistics that take one visit at a time, in memory that does not grow with their number."""
 
 from typing import Any, Generic, TypeVar
 

@@ -1,11 +1,12 @@
-"""One exposure's tables, joined into the quantities that the report shows.
+"""One visit's tables, joined into the quantities that the report shows.
 
-Pairs are complex numbers: x + iy for a place or an offset, e1 + i e2 for an ellipticity. What a stage has not
-measured is NaN.
+Pairs are complex numbers: x + iy for a position or an offset, e1 + i e2 for an ellipticity. What a stage has
+not measured is NaN.
 """
 
 import dataclasses
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -13,15 +14,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fpfpipe.stages.data.centroids import CentroidFlag
-from fpfpipe.store.records import CENTROIDS, SHAPES, SOURCES, STAGE_OF, Record
+from fpfpipe.store.records import CENTROIDS, SHAPES, SOURCES, STAGE_OF, CcdRecord, Record, VisitRecord
 from fpfpipe.store.root import Store
-from fpfpipe.store.tables import Columns, read_table
+from fpfpipe.store.stamps import IDS_PER_CCD
+from fpfpipe.store.tables import Columns, read_arrow, to_columns
 
 Floats = NDArray[np.float64]
 Pairs = NDArray[np.complex128]
 
 # Above this SNR a residual is more the model's error than the star's noise, so its weight stops growing.
-# It is also the zero of the magnitudes by which exposures are stacked.
+# It is also the zero of the magnitudes by which visits are stacked.
 BRIGHT_SNR = 100.0
 OUTLIER_SIGMA = 5.0  # a residual beyond this is a double star or a defect, and is left out of the means
 MAD_TO_SIGMA = 1.4826
@@ -57,10 +59,12 @@ class Candidates(Rows):
 class Stars(Rows):
     """The PSF stars."""
 
+    visit: NDArray[np.object_]
+    detector: NDArray[np.object_]
     exposure: NDArray[np.object_]
     ccd: NDArray[np.int32]
     star_id: NDArray[np.int64]
-    place: Pairs  # on the CCD
+    position: Pairs  # on the CCD
     ra: Floats
     dec: Floats
     # The local WCS: a step z on the CCD is conformal * z + mirrored * conj(z) on the sky, as west + i north.
@@ -77,15 +81,39 @@ class Stars(Rows):
     model_e: Pairs
     dt: Floats  # (T of the star − T of the model) / T of the model
     chi2: Floats
+    # The model is that for the star's own colour and peak. The terms are what each adds to a faint source of
+    # the median colour, in δT/T and in e.
+    color: Floats
+    color_t: Floats
+    color_e: Pairs
+    peak: Floats  # electrons
+    peak_t: Floats
+    peak_e: Pairs
 
     @property
     def de(self) -> Pairs:
         return self.e - self.model_e
 
+    def by_detector(self) -> Iterator[tuple[str, Self]]:
+        """A detector's stars lie side by side."""
+        starts = [0, *np.flatnonzero(self.detector[1:] != self.detector[:-1]) + 1] if len(self) else []
+        for start, end in itertools.pairwise([*starts, len(self)]):
+            yield self.detector[start], self[start:end]
 
-def read_exposure(store: Store, record: Record, *, stacked: bool) -> tuple[Candidates, Stars]:
+
+def ccds_of(visit: VisitRecord) -> dict[str, tuple[Record, CcdRecord]]:
+    """By detector, in the order of their stamps. Should a name come twice, its file and HDU are added."""
+    found: dict[str, tuple[Record, CcdRecord]] = {}
+    for record in visit.exposures:
+        for ccd in record.ccds:
+            name = ccd.detector or str(ccd.hdu)
+            found[f"{name} ({record.exposure}, {ccd.hdu})" if name in found else name] = record, ccd
+    return found
+
+
+def read_visit(store: Store, visit: VisitRecord, *, stacked: bool) -> tuple[Candidates, Stars]:
     """With `stacked`, take out the seeing and the depth: FWHM and magnitudes are relative to the stars'."""
-    sources = read_table(store.objects, record, SOURCES)
+    sources = _read(store, visit, SOURCES)
     is_star = sources["rejection"] == ""
     flux, fwhm = (
         np.where(sources[name] > 0, sources[name], np.nan).astype(float) for name in ("flux", "fwhm")
@@ -97,12 +125,22 @@ def read_exposure(store: Store, record: Record, *, stacked: bool) -> tuple[Candi
     candidates = Candidates(-2.5 * np.log10(flux), fwhm, sources["rejection"])
 
     sources = {name: column[is_star] for name, column in sources.items()}
-    centroids, shapes = (_Joined(store, record, name, sources["star_id"]) for name in (CENTROIDS, SHAPES))
+    centroids, shapes = (_Joined(store, visit, name, sources["key"]) for name in (CENTROIDS, SHAPES))
     conformal, mirrored = local_wcs(sources)
+    ccds, number = ccds_of(visit), sources["key"] // IDS_PER_CCD
+    models = [ccd.psf or {} for _, ccd in ccds.values()]
+
+    def term(name: str, key: str) -> Floats:
+        return np.array([(model.get(name) or {}).get(key, 0.0) for model in models], float)[number]
+
+    color, peak = shapes["color"], shapes["peak"]
+    redder = color - term("color", "median")
     stars = Stars(
-        exposure=np.full(is_star.sum(), record.exposure, object),
+        visit=np.full(len(number), visit.visit, object),
+        detector=np.array(list(ccds), object)[number],
+        exposure=np.array([record.exposure for record, _ in ccds.values()], object)[number],
         **{name: sources[name] for name in ("ccd", "star_id", "ra", "dec", "reserved")},
-        place=sources["x"] + 1j * sources["y"],
+        position=sources["x"] + 1j * sources["y"],
         conformal=conformal,
         mirrored=mirrored,
         magnitude=candidates.magnitude[is_star],
@@ -115,8 +153,29 @@ def read_exposure(store: Store, record: Record, *, stacked: bool) -> tuple[Candi
         model_e=shapes["model_e1"] + 1j * shapes["model_e2"],
         dt=shapes["star_t"] / shapes["model_t"] - 1,
         chi2=shapes["chi2"],
+        color=color,
+        color_t=redder * term("color", "t"),
+        color_e=redder * (term("color", "e1") + 1j * term("color", "e2")),
+        peak=peak,
+        peak_t=peak * term("brighter_fatter", "t"),
+        peak_e=peak * (term("brighter_fatter", "e1") + 1j * term("brighter_fatter", "e2")),
     )
     return candidates, without_outliers(stars)
+
+
+def _read(store: Store, visit: VisitRecord, name: str) -> Columns:
+    """With a `key` that is unique in the visit: as star_id, but from the CCD's row in `ccds_of`."""
+    table = to_columns(read_arrow(store.objects, visit.key(name)))
+    # The table of a lone file is all its own, and in format 1 may lack the column.
+    shared = visit.exposures[0].shares_objects
+    numbers = {
+        (record.exposure if shared else "", ccd.hdu): number
+        for number, (record, ccd) in enumerate(ccds_of(visit).values())
+    }
+    ccds = zip(table["exposure"] if shared else itertools.repeat(""), table["ccd"].tolist(), strict=False)
+    number = np.array([numbers.get(ccd, -1) for ccd in ccds], np.int64)
+    table["key"] = number * IDS_PER_CCD + table["star_id"] % IDS_PER_CCD
+    return {name: column[number >= 0] for name, column in table.items()}  # the others moved to another visit
 
 
 def local_wcs(sources: Columns) -> tuple[Pairs, Pairs]:
@@ -126,19 +185,18 @@ def local_wcs(sources: Columns) -> tuple[Pairs, Pairs]:
 
 
 class _Joined:
-    """A later stage's table, in the order of the given stars."""
+    """A later stage's table, in the order of the given stars. A column that format 1 lacks is NaN."""
 
-    def __init__(self, store: Store, record: Record, name: str, star_id: NDArray[np.int64]) -> None:
-        self.table: Columns = (
-            read_table(store.objects, record, name) if STAGE_OF[name] in record.stages else {}
+    def __init__(self, store: Store, visit: VisitRecord, name: str, key: NDArray[np.int64]) -> None:
+        self.table = _read(store, visit, name) if STAGE_OF[name] in visit.stages else {}
+        _, self.rows, self.their_rows = np.intersect1d(
+            key, self.table.get("key", key[:0]), return_indices=True
         )
-        theirs = self.table.get("star_id", star_id[:0])
-        _, self.rows, self.their_rows = np.intersect1d(star_id, theirs, return_indices=True)
-        self.length = len(star_id)
+        self.length = len(key)
 
     def __getitem__(self, name: str) -> Floats:
         column = np.full(self.length, np.nan)
-        if len(self.rows):
+        if name in self.table:
             column[self.rows] = self.table[name][self.their_rows]
         return column
 

@@ -1,27 +1,26 @@
-"""Each exposure in a few numbers, and which exposures stand out."""
+"""Each visit in a few numbers, and which visits stand out."""
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
 
+from fpfpipe.report.camera import Camera, camera_of
 from fpfpipe.report.running import BinnedMean
-from fpfpipe.report.stars import MAD_TO_SIGMA, Stars, median
-from fpfpipe.store.records import Record, or_nan
-from fpfpipe.store.tally import ExposureStatus
-
-# The HDUs and the shape of the first: exposures that share these are taken to be of one camera.
-Camera = tuple[tuple[int, ...], tuple[int, ...]]
+from fpfpipe.report.stars import MAD_TO_SIGMA, Stars, ccds_of, median
+from fpfpipe.report.terms import terms_of
+from fpfpipe.store.records import VisitRecord, or_nan
+from fpfpipe.store.tally import ExposureStatus, Listing, Tally, count
 
 _MIN_RESERVED = 5  # fewer stars give no error to their mean
-_MIN_PEERS = 5  # fewer exposures of a camera give no scatter to stand out from
-_SIGMA = 4.0  # Gaussian scatter passes this once in 16,000 exposures
+_MIN_PEERS = 5  # fewer visits of a camera give no scatter to stand out from
+_SIGMA = 4.0  # Gaussian scatter passes this once in 16,000 visits
 # A mean residual of the reserved stars beyond these, and beyond _SIGMA errors, is ten times a survey's goal.
 _MAX_DT = 0.02
 _MAX_DE = 0.01
-# What is compared between exposures: its words, the form of its number, whether by ratio, and a floor for
+# What is compared between visits: its words, the form of its number, whether by ratio, and a floor for
 # its scatter, so that a very even field has no outliers for trifles.
 _COMPARED = {
     "fwhm": ("FWHM", "{:.2f} px", True, 0.05),
@@ -33,10 +32,17 @@ _COMPARED = {
 
 @dataclass
 class Summary:
-    """One exposure. The residuals are those of its reserved stars; what is not known is NaN."""
+    """One visit. The residuals are those of its reserved stars; what is not known is NaN."""
 
-    status: ExposureStatus
-    camera: Camera = ((), ())
+    visit: str
+    files: str = ""  # the name of its one file, or how many there are
+    source: str = ""  # the first file's path
+    stages: tuple[str, ...] = ()
+    counts: Counter[str] = field(default_factory=Counter)  # as `Tally.counts`
+    failures: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    camera: Camera = field(default_factory=Camera)
+    terms: dict[str, float] = field(default_factory=dict)  # as `terms_of` gives them
     fwhm: float = math.nan  # pixels
     ellipticity: float = math.nan  # the median modulus of the model's
     offset: float = math.nan  # the median distance from core to first moment, in pixels
@@ -49,21 +55,33 @@ class Summary:
 
     @property
     def psf_stars(self) -> int:
-        return self.status.psf_stars
+        return self.counts["psf_stars"]
 
     @property
     def state(self) -> str:
-        return "failed" if self.status.failures else "outlying" if self.concerns else "good"
+        return "failed" if self.failures else "outlying" if self.concerns else "good"
 
     @classmethod
-    def of(cls, record: Record, stars: Stars) -> Self:
+    def of(cls, visit: VisitRecord, stars: Stars | None = None) -> Self:
+        """Without `stars`, only what the record tells."""
+        first, n_files = visit.exposures[0], len(visit.exposures)
+        tally = Tally.of([ExposureStatus.of(record) for record in visit.exposures])
+        # A tally starts each line with the name of its file or visit, which the page has beside it.
+        own = f"{first.exposure if n_files == 1 else visit.visit}: "
         summary = cls(
-            ExposureStatus.of(record),
-            camera_of(record),
-            fwhm=median(np.array([or_nan(ccd.fwhm) for ccd in record.ccds])),
-            ellipticity=median(np.abs(stars.model_e)),
-            offset=median(np.abs(stars.offset)),
+            visit.visit,
+            first.exposure if n_files == 1 else count(n_files, "file"),
+            first.source,
+            tuple(visit.stages),
+            tally.counts,
+            _lines(tally.failures, own),
+            _lines(tally.notes, own),
         )
+        if stars is None:
+            return summary
+        summary.camera, summary.terms = camera_of(visit), terms_of(visit)
+        summary.fwhm = median(np.array([or_nan(ccd.fwhm) for _, ccd in ccds_of(visit).values()]))
+        summary.ellipticity, summary.offset = median(np.abs(stars.model_e)), median(np.abs(stars.offset))
         reserved, dt, de = stars[stars.reserved], BinnedMean(), BinnedMean()
         dt.add(0, reserved.dt, reserved.weight)
         de.add(0, reserved.de, reserved.weight)
@@ -75,21 +93,20 @@ class Summary:
         return summary
 
 
-def camera_of(record: Record) -> Camera:
-    hdus = {ccd.hdu for ccd in record.ccds} | {each.ccd for each in record.failures if each.ccd is not None}
-    return tuple(sorted(hdus)), tuple(record.ccds[0].shape if record.ccds else ())
+def _lines(listing: Listing, prefix: str) -> list[str]:
+    rest = listing.count - len(listing.lines)
+    return [line.removeprefix(prefix) for line in listing.lines] + ([f"and {rest:,} more"] if rest else [])
 
 
 def _own_concerns(summary: Summary) -> list[str]:
-    """What is wrong with an exposure whatever the others are like."""
-    status, concerns = summary.status, []
-    of_ccds = f"of {status.ccds} CCDs"
-    if not status.psf_stars:
+    """What is wrong with a visit whatever the others are like."""
+    n_ccds, concerns = summary.counts["ccds"], []
+    if not summary.psf_stars:
         concerns.append("no PSF stars")
-    elif "psf" in status.stages and (missing := status.ccds - status.models):
-        concerns.append(f"no model on {missing} {of_ccds}" if status.ccds > 1 else "no model")
-    if flagged := status.flagged_models:
-        concerns.append(f"a flagged model on {flagged} {of_ccds}" if status.ccds > 1 else "a flagged model")
+    elif "psf" in summary.stages and (missing := n_ccds - summary.counts["models"]):
+        concerns.append(f"no model on {missing} of {n_ccds} CCDs" if n_ccds > 1 else "no model")
+    if flagged := summary.counts["flagged_models"]:
+        concerns.append(f"a flagged model on {flagged} of {n_ccds} CCDs" if n_ccds > 1 else "a flagged model")
     if abs(summary.dt) > max(_MAX_DT, _SIGMA * summary.dt_error):
         concerns.append(f"δT/T is {summary.dt:+.3f} ± {summary.dt_error:.3f}")
     if summary.de > max(_MAX_DE, _SIGMA * summary.de_error):
@@ -98,7 +115,7 @@ def _own_concerns(summary: Summary) -> list[str]:
 
 
 def compare(summaries: list[Summary]) -> None:
-    """Add to each exposure's concerns the ways in which it is far from the others of its camera."""
+    """Add to each visit's concerns the ways in which it is far from the others of its camera."""
     cameras = defaultdict(list)
     for summary in summaries:
         if summary.psf_stars:

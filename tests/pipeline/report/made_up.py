@@ -7,13 +7,15 @@ import numpy as np
 
 from fpfpipe.report.stars import Stars, local_wcs
 from fpfpipe.stages.data.sky import SkyFrames
-from fpfpipe.store.records import CcdRecord, Record
+from fpfpipe.store.records import CcdRecord, Record, VisitRecord
 
 
 def stars(n, **columns):
     defaults = {field.name: 0j for field in dataclasses.fields(Stars)}
     defaults |= {
+        "visit": "a",
         "exposure": "a",
+        "detector": str(columns.get("ccd", 1)),
         "ccd": 1,
         "star_id": np.arange(n),
         "reserved": True,
@@ -30,13 +32,13 @@ def on_the_sky(place, wcs, **columns):
     frames = SkyFrames.about(place.real, place.imag, sky_map)
     conformal, mirrored = local_wcs(vars(frames))
     sky = {"ra": frames.ra, "dec": frames.dec, "conformal": conformal, "mirrored": mirrored}
-    return stars(len(place), place=place, **sky, **columns)
+    return stars(len(place), position=place, **sky, **columns)
 
 
-def record(hdus, nx=200, ny=400):
+def visit(hdus, nx=200, ny=400, **changes):
     unknown = dict.fromkeys(["sky", "noise", "fwhm", "gain", "saturation"])
     fields = {field.name for field in dataclasses.fields(CcdRecord)}
     values = {"name": "", "shape": [ny, nx], "bounds": [0, nx, 0, ny], "stamp_size": 32, "n_stars": 0}
     values |= {"n_psf_stars": 0, "rejections": {}, "planes": {}, "notes": [], **unknown}
-    values = {name: value for name, value in values.items() if name in fields}
-    return Record("a", "a.fits", ccds=[CcdRecord(hdu=hdu, **values) for hdu in hdus])
+    values = {name: value for name, value in values.items() if name in fields} | changes
+    return VisitRecord.of(Record("a", "a.fits", ccds=[CcdRecord(hdu=hdu, **values) for hdu in hdus]))

@@ -2,6 +2,7 @@ import dataclasses
 import re
 import shutil
 import sys
+from pathlib import Path
 
 import pytest
 from astropy.io import fits
@@ -20,23 +21,25 @@ from tests.fields import scene
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
 
 MARKUP = "<img src=x onerror=alert(1)> \"&amp;' {{ 7 }} $x^$ 星"
-SECTIONS = ("selection", "psf", "residuals", "offset", "gallery", "magnitude", "rho")
+SECTIONS = ("selection", "psf", "residuals", "offset", "gallery", "magnitude", "peak", "rho")
 
 
 @pytest.fixture(scope="module")
 def field(small_field, tmp_path_factory):
-    """A page of 40 exposures: one is blurred and has markup for a name, one failed, and one is damaged."""
+    """A page of 40 visits: one is blurred and has markup for a name, one failed, and one is damaged."""
     folder = tmp_path_factory.mktemp("report")
     store = Store.open(shutil.copytree(small_field.store, folder / "<b>store"))
     good = store.record("mosaic")
     blurred = [dataclasses.replace(ccd, fwhm=9.0, name="<b>", notes=["</table><b>"]) for ccd in good.ccds]
     store.objects.delete(map(record_key, store.exposures()))
-    for record in [
-        *(dataclasses.replace(good, exposure=f"good{index}") for index in range(37)),
-        dataclasses.replace(good, exposure=MARKUP, source=f"/data/{MARKUP}\udcff.fits", ccds=blurred),
-        Record("unreadable", "", failures=[Failure("stamps", "</script><script>alert(2)</script>\x1b")]),
-    ]:
-        store.objects.write(record_key(record.exposure), VisitRecord.of(record).encode())
+    records = {f"good{index}": good for index in range(37)} | {
+        MARKUP: dataclasses.replace(good, source=f"/data/{MARKUP}\udcff.fits", ccds=blurred),
+        "unreadable": Record(
+            MARKUP, "", failures=[Failure("stamps", "</script><script>alert(2)</script>\x1b")]
+        ),
+    }
+    for name, record in records.items():
+        store.objects.write(record_key(name), VisitRecord(name, "", [record]).encode())
     store.objects.write(record_key("damaged"), b"{")
     report(str(store), str(folder / "page.html"))
     return folder / "page.html"
@@ -57,10 +60,10 @@ def click(page, selector):
     page.find_element("css selector", selector).click()
 
 
-def sections(path):
+def sections(path, names=SECTIONS):
     """Whether each section of a page has a picture."""
     parts = dict(re.findall(r'<h2 id="([a-z]+)">(.*?)(?=<h2|<footer)', path.read_text(), re.DOTALL))
-    return {name for name in SECTIONS if "<img" in parts[name]}
+    return {name for name in names if "<img" in parts[name]}
 
 
 def test_every_picture_shows_and_nothing_is_fetched(page, field):
@@ -71,8 +74,8 @@ def test_every_picture_shows_and_nothing_is_fetched(page, field):
     assert page.get_log("browser") == []
 
 
-def test_failed_and_outlying_exposures_come_first(page):
-    assert texts(page, "h2")[0] == "Failed and outlying exposures"
+def test_failed_and_outlying_visits_come_first(page):
+    assert texts(page, "h2")[0] == "Failed and outlying visits"
     assert (
         texts(page, ".attention .name")
         == texts(page, "#table .name")[:3]
@@ -122,7 +125,7 @@ def without_wcs(path):
 @pytest.mark.parametrize(
     ("write", "until", "shown", "words"),
     [
-        (without_wcs, "psf", set(SECTIONS), "tiled by HDU"),
+        (without_wcs, "psf", set(SECTIONS), "tiled in order"),
         (
             lambda path: write_exposure(path, scene()),
             "centroids",
@@ -152,6 +155,13 @@ def test_a_store_that_lacks_something_shows_the_rest(tmp_path, thread_client, wr
     report(str(tmp_path / "store"), str(tmp_path / "new" / "page.html"))
     assert sections(tmp_path / "new" / "page.html") == shown
     assert words in (tmp_path / "new" / "page.html").read_text()
+
+
+def test_a_store_of_format_1_shows_all_that_it_holds(tmp_path, monkeypatch):
+    monkeypatch.setattr(contents, "MAX_CLOSE_UPS", 1)
+    report(str(Path(__file__).parents[2] / "stores" / "v1"), str(tmp_path / "page.html"))
+    assert sections(tmp_path / "page.html") == set(SECTIONS) - {"peak"}
+    assert "kept no peaks" in (tmp_path / "page.html").read_text()
 
 
 def test_without_treecorr_the_page_says_so_and_has_the_rest(small_field, tmp_path, monkeypatch, caplog):

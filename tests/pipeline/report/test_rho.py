@@ -39,22 +39,24 @@ def test_constant_errors_give_their_products_even_across_ccds_that_are_turned():
     assert rho.edges[-1] == pytest.approx(np.hypot(4000, 2000) * 5e-5 * 60, rel=0.03)
 
 
-def test_the_error_counts_what_differs_between_exposures():
-    rng, rho = np.random.default_rng(0), Rho(made_up.stars(300, place=places(0)))
-    errors = rng.normal(0, 0.002, 12)  # each exposure's model is off by a constant of its own
+def test_the_error_counts_what_differs_between_visits():
+    rng, rho = np.random.default_rng(0), Rho(made_up.stars(300, position=places(0)))
+    errors = rng.normal(0, 0.002, 12)  # each visit's model is off by a constant of its own
     for error in errors:
-        rho.add(made_up.stars(300, place=places(0), e=0.05 + 0j, model_e=0.05 - error + 0j))
+        rho.add(made_up.stars(300, position=places(0), e=0.05 + 0j, model_e=0.05 - error + 0j))
     value, noise = rho.statistic(2)
     assert value[6] == pytest.approx(0.05 * errors.mean(), rel=1e-3)
     assert noise[6] == pytest.approx(0.05 * errors.std(ddof=1) / np.sqrt(12), rel=1e-3)
 
 
 def test_noise_stays_within_the_shot_noise_and_pairs_within_their_ccd():
-    rng, rho = np.random.default_rng(0), Rho(made_up.stars(300, place=places(0)))
+    rng, rho = np.random.default_rng(0), Rho(made_up.stars(300, position=places(0)))
     for seed in range(6):
         noise = rng.normal(0, 0.01, (300, 2)) @ [1, 1j]
         # A second CCD repeats the first a little to one side: pairs across the two would correlate fully.
-        rho.add(Stars.join([made_up.stars(300, place=places(seed) + 50 * k, e=noise, ccd=k) for k in (0, 1)]))
+        rho.add(
+            Stars.join([made_up.stars(300, position=places(seed) + 50 * k, e=noise, ccd=k) for k in (0, 1)])
+        )
     value, noise = rho.statistic(1)
     assert 0.5 < np.sqrt(np.mean((value / noise) ** 2)) < 2.2  # √2, since each pair is counted twice
-    assert (rho.unit, rho.n_stars, rho.n_exposures) == ("pixels", 3600, 6)
+    assert (rho.unit, rho.n_stars, rho.n_visits) == ("pixels", 3600, 6)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from fpfpipe.report.stars import read_exposure, without_outliers
+from fpfpipe.report.stars import read_visit, without_outliers
 from fpfpipe.store.records import SHAPES
 from fpfpipe.store.root import Store
 from fpfpipe.store.tables import read_table
@@ -20,7 +20,7 @@ def test_double_stars_are_outliers_and_faint_stars_are_not():
 def test_each_star_gets_its_own_row_of_the_shapes(small_field):
     store = Store.open(small_field.store)
     record = store.record("mosaic")
-    candidates, stars = read_exposure(store, record, stacked=False)
+    candidates, stars = read_visit(store, store.visit("mosaic"), stacked=False)
     shapes = read_table(store.objects, record, SHAPES)
     rows = [stars.star_id.tolist().index(star) for star in shapes["star_id"]]
     np.testing.assert_array_equal(stars.de.imag[rows], shapes["star_e2"] - shapes["model_e2"])
@@ -30,6 +30,6 @@ def test_each_star_gets_its_own_row_of_the_shapes(small_field):
 
 def test_stacking_takes_out_the_seeing_and_the_depth(small_field):
     store = Store.open(small_field.store)
-    _, stars = read_exposure(store, store.record("single"), stacked=True)
+    _, stars = read_visit(store, store.visit("single"), stacked=True)
     assert np.median(stars.fwhm) == pytest.approx(1)
     np.testing.assert_allclose(stars.magnitude, -2.5 * np.log10(stars.snr / 100), atol=0.15)

@@ -1,22 +1,22 @@
-import dataclasses
+from collections import Counter
 
 import numpy as np
 
+from fpfpipe.report.camera import camera_of
 from fpfpipe.report.summary import Summary, compare
-from fpfpipe.store.tally import ExposureStatus
 from tests.pipeline.report import made_up
 
 
-def summary(psf_stars=500, camera=((1,), (400, 200)), **values):
-    status = dataclasses.replace(ExposureStatus.of(made_up.record([1])), psf_stars=psf_stars)
-    return Summary(status, camera, **values)
+def summary(psf_stars=500, side=200, **values):
+    camera = camera_of(made_up.visit([1], side))
+    return Summary("a", counts=Counter(psf_stars=psf_stars), camera=camera, **values)
 
 
-def test_only_exposures_far_from_their_own_cameras_others_stand_out():
+def test_only_visits_far_from_their_own_cameras_others_stand_out():
     rng = np.random.default_rng(0)
     night = [summary(rng.poisson(500), fwhm=rng.lognormal(1.2, 0.12), chi2=1.0) for _ in range(1000)]
     blurred, clouded = summary(fwhm=8.0), summary(60, fwhm=3.3)
-    other_camera = summary(60, camera=((0,), (100, 100)), fwhm=8.0)
+    other_camera = summary(60, side=100, fwhm=8.0)
     compare([*night, blurred, clouded, other_camera])
     assert sum(bool(each.concerns) for each in night) <= 1
     assert [concern.split(" (")[0] for concern in blurred.concerns] == ["FWHM 8.00 px"]
@@ -25,8 +25,7 @@ def test_only_exposures_far_from_their_own_cameras_others_stand_out():
 
 
 def test_a_residual_is_a_concern_when_it_is_both_large_and_significant():
-    record = made_up.record([1])
-    record.ccds[0] = dataclasses.replace(record.ccds[0], n_psf_stars=100)
+    record = made_up.visit([1], n_psf_stars=100)
 
     def concerns(mean, scatter):
         dt = np.random.default_rng(0).normal(mean, scatter, 100)
