@@ -14,6 +14,8 @@ from fpfpipe.stages.numerics.arrays import Doubles
 from fpfpipe.stages.psf.resample import REACH, WINDOW_SHAPE
 
 TAPS = 12  # rows that are added in one loop; their weights take most of the processor's 16 registers
+_TERMS = 5  # components that are added in one loop
+_STAGGER = 40  # values between components, which would evict each other from the cache if 4 kB apart
 
 
 def render_sums(
@@ -26,35 +28,45 @@ def render_sums(
     rows: NDArray[np.intp],
 ) -> None:
     """Fill those rows of `stamps` as `render` would draw amplitudes · components, each with a sum of 1."""
-    k, samples, _ = components.shape
+    used, samples, size = amplitudes.any(axis=0), components.shape[-1], stamps.shape[-1]
+    pixels = samples // oversampling
     # With x first, and the samples at each place within the pixel apart, a pixel's step is one row.
-    by_phase = components.reshape(k, samples, -1, oversampling).transpose(3, 0, 2, 1)
-    terms = by_phase.reshape(oversampling, k, -1).copy()
-    _render(np.ascontiguousarray(amplitudes), terms, samples, dx, dy, stamps, rows)
+    terms = _zeros(oversampling, used.sum(), pixels * samples + _STAGGER)
+    by_phase = components[used].reshape(-1, samples, pixels, oversampling).transpose(3, 0, 2, 1)
+    terms[..., :-_STAGGER] = by_phase.reshape(*terms.shape[:2], -1)
+    # Each phase's rows lie between TAPS rows of zeros on either side.
+    image = _zeros(oversampling, (pixels + 2 * TAPS) * samples)
+    turned = image if size == samples else _zeros(oversampling, (pixels + 2 * TAPS) * size)
+    work, weights = _zeros(size * max(samples, size)), _zeros(2 * REACH + TAPS * oversampling)
+    padded = np.zeros((len(rows), used.sum() + _TERMS))
+    padded[:, :-_TERMS] = amplitudes[:, used]
+    _render(padded, terms, dx, dy, image, turned, work, weights, stamps.reshape(len(stamps), -1), rows, size)
+
+
+def _zeros(*shape: int) -> Doubles:
+    """Starting on a cache line, so that no vector lies across two."""
+    length = math.prod(shape)
+    spare = np.zeros(length + 8)
+    return spare[-spare.ctypes.data % 64 // 8 :][:length].reshape(shape)
 
 
 @kernel()
 def _render(
     amplitudes: Doubles,
-    components: Doubles,
-    samples: int,
+    terms: Doubles,
     dx: Doubles,
     dy: Doubles,
+    image: Doubles,
+    turned: Doubles,
+    work: Doubles,
+    weights: Doubles,
     stamps: Doubles,
     rows: NDArray[np.intp],
+    size: int,
 ) -> None:
-    (oversampling, k, length), size = components.shape, stamps.shape[1]
-    pixels, width = samples // oversampling, max(samples, size)
-    # Made here, since numba aligns its arrays. Rows 4 kB apart would evict each other from the cache.
-    terms = np.zeros((oversampling, k + 3, length + 40))
-    for phase in range(oversampling):
-        for term in range(k):
-            for p in range(length):
-                terms[phase, term, p] = components[phase, term, p]
-    # Each phase's rows lie between TAPS rows of zeros on either side.
-    image = np.zeros((oversampling, (pixels + 2 * TAPS) * samples))
-    turned = image if size == samples else np.zeros((oversampling, (pixels + 2 * TAPS) * size))
-    work, weights = np.empty(size * width), np.empty(TAPS)
+    oversampling = len(terms)
+    pixels = turned.shape[1] // size - 2 * TAPS
+    samples = pixels * oversampling
     moved, stamp = work[: size * samples], work[: size * size]
     for star in range(len(rows)):
         for phase in range(oversampling):
@@ -66,7 +78,7 @@ def _render(
                 for x in range(size):
                     row[x] = column[np.uint64(x * samples)]
         _move(turned, size, dy[star], weights, stamp)
-        total, out = 0.0, stamps[rows[star]].reshape(-1)
+        total, out = 0.0, stamps[rows[star]]
         for p in range(len(stamp)):
             total += stamp[p]
         scale = 1 / total
@@ -76,15 +88,20 @@ def _render(
 
 @inner
 def _combine(terms: Doubles, amplitudes: Doubles, out: Doubles) -> None:
-    for p in range(len(out)):
-        out[p] = 0
-    last = len(amplitudes) - 1
-    for k in range(0, len(amplitudes), 4):  # past the last, the terms are zeros
-        a, b = amplitudes[k], amplitudes[min(k + 1, last)]
-        c, d = amplitudes[min(k + 2, last)], amplitudes[min(k + 3, last)]
-        first, second, third, fourth = terms[k], terms[k + 1], terms[k + 2], terms[k + 3]
+    """Past the last term, the amplitudes are zeros."""
+    last = len(terms) - 1
+    for k in range(0, len(terms), _TERMS):
+        a0, a1, a2, a3, a4 = (
+            amplitudes[k],
+            amplitudes[k + 1],
+            amplitudes[k + 2],
+            amplitudes[k + 3],
+            amplitudes[k + 4],
+        )
+        t0, t1, t2 = terms[k], terms[min(k + 1, last)], terms[min(k + 2, last)]
+        t3, t4 = terms[min(k + 3, last)], terms[min(k + 4, last)]
         for p in range(len(out)):
-            out[p] += a * first[p] + b * second[p] + c * third[p] + d * fourth[p]
+            out[p] = (out[p] if k else 0.0) + a0 * t0[p] + a1 * t1[p] + a2 * t2[p] + a3 * t3[p] + a4 * t4[p]
 
 
 @inner
@@ -93,40 +110,58 @@ def _move(phases: Doubles, width: int, shift: float, weights: Doubles, out: Doub
     oversampling, pixels, size = len(phases), phases.shape[1] // width - 2 * TAPS, len(out) // width
     place = oversampling * (pixels // 2 - size // 2 - shift)  # of the first pixel, in samples
     nearest = math.floor(place + 0.5)
-    fraction = place - nearest
-    sine, lowest = math.sin(math.pi * fraction) / math.pi, (fraction >= 0) - REACH
-    for p in range(len(out)):
-        out[p] = 0
+    lowest = (place >= nearest) - REACH
+    _fill_weights(lowest, place - nearest, weights[: 2 * REACH])
+    is_first = True
     for block in range(0, 2 * REACH, TAPS * oversampling):
-        for lag in range(lowest + block, lowest + block + oversampling):
-            for tap in range(TAPS):
-                weights[tap] = _weight(lag + tap * oversampling, fraction, sine)
-            row, phase = divmod(nearest + lag, oversampling)
+        for tap in range(block, block + oversampling):
+            row, phase = divmod(nearest + lowest + tap, oversampling)
             first, last = max(1 - TAPS - row, 0), min(pixels - row, size)
+            if is_first and last - first < size:
+                for p in range(len(out)):
+                    out[p] = 0
             if first < last:
-                source = phases[phase, (TAPS + row + first) * width :]
-                _add_rows(source, width, weights, out[first * width : last * width])
+                source, part = (
+                    phases[phase, (TAPS + row + first) * width :],
+                    out[first * width : last * width],
+                )
+                _add_rows(source, width, weights[tap::oversampling], is_first, part)
+            is_first = False
 
 
 @inner
-def _weight(lag: int, fraction: float, sine: float) -> float:
-    """The kernel of `resample` at lag − fraction. `sine` is sin(π fraction) / π."""
-    distance = lag - fraction
-    inside = 1 - (distance / REACH) ** 2
-    if inside <= 0:
-        return 0.0
-    sinc = 1.0 if distance == 0 else (sine if lag % 2 else -sine) / distance
-    return sinc * math.exp(WINDOW_SHAPE * (math.sqrt(inside) - 1))
+def _fill_weights(lowest: int, fraction: float, weights: Doubles) -> None:
+    """The kernel of `resample` at lowest − fraction, and at each whole step from there."""
+    sine = math.sin(math.pi * fraction) / math.pi
+    for tap in range(len(weights)):
+        distance = lowest + tap - fraction
+        inside = 1 - (distance / REACH) ** 2
+        # The exponential as the 32nd power of its series, which vectorises as the library's does not.
+        exponent, window = WINDOW_SHAPE / 32 * (math.sqrt(max(inside, 0.0)) - 1), 1.0
+        for order in range(12, 0, -1):
+            window = 1 + window * exponent * (1 / order)
+        for _ in range(5):
+            window *= window
+        sinc = (sine if (lowest + tap) & 1 else -sine) / distance if distance != 0 else 1.0
+        weights[tap] = sinc * window if inside > 0 else 0.0
 
 
 @inner
-def _add_rows(source: Doubles, width: int, weights: Doubles, out: Doubles) -> None:
-    """out[p] += Σ weights[tap] source[p + tap × width]."""
+def _add_rows(source: Doubles, width: int, weights: Doubles, is_first: bool, out: Doubles) -> None:
+    """out[p] += Σ weights[tap] source[p + tap × width]; the first sum takes the place of `out`."""
     w0, w1, w2, w3, w4, w5 = weights[0], weights[1], weights[2], weights[3], weights[4], weights[5]
     w6, w7, w8, w9, w10, w11 = weights[6], weights[7], weights[8], weights[9], weights[10], weights[11]
     s0, s1, s2, s3 = source, source[width:], source[2 * width :], source[3 * width :]
     s4, s5, s6, s7 = s0[4 * width :], s1[4 * width :], s2[4 * width :], s3[4 * width :]
     s8, s9, s10, s11 = s0[8 * width :], s1[8 * width :], s2[8 * width :], s3[8 * width :]
     for p in range(len(out)):
-        near = out[p] + w0 * s0[p] + w1 * s1[p] + w2 * s2[p] + w3 * s3[p] + w4 * s4[p] + w5 * s5[p]
+        near = (
+            (0.0 if is_first else out[p])
+            + w0 * s0[p]
+            + w1 * s1[p]
+            + w2 * s2[p]
+            + w3 * s3[p]
+            + w4 * s4[p]
+            + w5 * s5[p]
+        )
         out[p] = near + w6 * s6[p] + w7 * s7[p] + w8 * s8[p] + w9 * s9[p] + w10 * s10[p] + w11 * s11[p]

@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 
 from fpfpipe.stages.numerics.arrays import Doubles, Floats
 from fpfpipe.stages.numerics.polynomial import scaled_positions
+from fpfpipe.stages.psf.expansion import Expansion, Layer
+from fpfpipe.stages.psf.interpolators.polynomial import Polynomial
 from fpfpipe.stages.psf.resample import grid_axis, render
 
 if TYPE_CHECKING:
@@ -27,11 +29,15 @@ class LinearModel:
 
     def __init__(self, model: "PsfModel") -> None:
         # Not the model itself, which holds this: a cycle would keep both until the next collection.
-        self._origin, self._extent, self._oversampling = model.origin, model.extent, model.oversampling
+        self._origin, self._extent, self._oversampling = (
+            _joined(model.origin),
+            model.extent,
+            model.oversampling,
+        )
         self._color, self._growth = model.color, model.brighter_fatter
         self._layers: list[Callable[[Floats, Floats], Floats]] = []
         parts = [model.image.mean[None]]
-        for layer in model.image.layers:
+        for layer in _joined(model.image).layers:
             if len(layer.coefficients) < len(layer.components):  # as when each pixel is a component
                 self._layers.append(layer.interpolator.terms)
                 parts.append(np.tensordot(layer.coefficients, layer.components, 1))
@@ -95,6 +101,21 @@ class LinearModel:
             amplitudes, _ = self.amplitudes(x[part], y[part], color[part], np.zeros_like(x[part]))
             shapes[:, part] = in_frame(sums.moments(amplitudes), jacobian[..., part] / self._oversampling)
         return shapes
+
+
+def _joined(expansion: Expansion) -> Expansion:
+    """With its polynomials as one layer: the terms of a lower order are the first of a higher one's."""
+    alike = [layer for layer in expansion.layers if type(layer.interpolator) is Polynomial]
+    if len(alike) < 2:
+        return expansion
+    highest = max(alike, key=lambda layer: len(layer.coefficients))
+    gaps = [((0, len(highest.coefficients) - len(layer.coefficients)), (0, 0)) for layer in alike]
+    coefficients = np.hstack(
+        [np.pad(layer.coefficients, gap) for layer, gap in zip(alike, gaps, strict=True)]
+    )
+    joined = Layer(highest.interpolator, coefficients, np.concatenate([layer.components for layer in alike]))
+    others = (layer for layer in expansion.layers if type(layer.interpolator) is not Polynomial)
+    return Expansion(expansion.mean, (joined, *others))
 
 
 def _parts(n: int) -> Iterator[slice]:

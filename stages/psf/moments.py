@@ -141,22 +141,34 @@ def _match_sums(
     shear by g ⟨q²⟩ / 4. That is all of the Jacobian for an elliptical source, and nearly all for a PSF.
     """
     light, sums = np.empty(len(xs), np.float32), np.empty(12)
+    at_start = np.empty((len(images), 12))
+    for k in range(len(images)):
+        _weigh(images[k], xs, ys, start[0], start[1], start[2], start[3], start[4], at_start[k])
     for star in range(len(amplitudes)):
         x, y, xx, yy, xy, summed = start[0], start[1], start[2], start[3], start[4], 0
-        for _ in range(MOST_STEPS):
+        for number in range(MOST_STEPS):
             spread = math.sqrt((xx - yy) ** 2 / 4 + xy * xy)
             minor, major, offset = (xx + yy) / 2 - spread, (xx + yy) / 2 + spread, math.sqrt(x * x + y * y)
             if not (minor > 0.05 and xx + yy < len(xs) and offset < len(within) / 2):
                 break
             n = within[min(int(REACH * math.sqrt(major) + offset + 0.5), len(within) - 1)]
-            if n > summed:
+            if number == 0:  # under the window that all start from, the sums are linear in the amplitudes
+                for i in range(len(sums)):
+                    sums[i] = 0
+                    for k in range(len(images)):
+                        sums[i] += amplitudes[star, k] * at_start[k, i]
+            else:
                 _add_images(amplitudes[star], images, summed, light[summed:n])
-                summed = n
-            _weigh(light[:n], xs, ys, x, y, xx, yy, xy, sums)
+                _weigh(light[:n], xs, ys, x, y, xx, yy, xy, sums)
+                summed = max(n, summed)
             if not sums[0] > 0:
                 break
-            dx, dy, q2 = sums[1], sums[2], sums[11]
-            sxx, syy, sxy = sums[3] - dx * dx, sums[4] - dy * dy, sums[5] - dx * dy
+            dx, dy, q2 = sums[1] / sums[0], sums[2] / sums[0], sums[11] / sums[0]
+            sxx, syy, sxy = (
+                sums[3] / sums[0] - dx * dx,
+                sums[4] / sums[0] - dy * dy,
+                sums[5] / sums[0] - dx * dy,
+            )
             q = (sxx * yy + syy * xx - 2 * sxy * xy) / (xx * yy - xy * xy)
             growth = (q - 1) / max(1 - (q2 - q * q) / 2, LEAST_SLOPE)
             gain = 1 / max(1 - q2 / 4, LEAST_SLOPE)
@@ -185,7 +197,7 @@ def _add_images(amplitudes: Doubles, images: Singles, first: int, light: Singles
 def _keep(xx: float, yy: float, xy: float, sums: Doubles, moments: Doubles) -> None:
     moments[0], moments[1], moments[2] = xx, yy, xy
     # What is left of the window's mismatch is in the second moments too, and cancels against them.
-    scale = ((xx + yy) / 2 / (sums[3] + sums[4])) ** 2
+    scale = ((xx + yy) / 2 / (sums[3] + sums[4])) ** 2 * sums[0]
     for i in range(5):
         moments[3 + i] = scale * sums[6 + i]
 
@@ -202,7 +214,7 @@ def _weigh(
     xy: float,
     sums: Doubles,
 ) -> None:
-    """Σ w I, then the means under it of x, y, x², y², xy, x⁴, x³y, x²y², xy³, y⁴ and q², about (x, y)."""
+    """Σ w I times 1, x, y, x², y², xy, x⁴, x³y, x²y², xy³, y⁴ and q², about (x, y)."""
     f = np.float32
     determinant = xx * yy - xy * xy
     a, b, c, x0, y0 = f(yy / determinant), f(-2 * xy / determinant), f(xx / determinant), f(x), f(y)
@@ -222,6 +234,5 @@ def _weigh(
         total, sx, sy, sxx, syy, sxy = total + w, sx + w * u, sy + w * v, sxx + wuu, syy + wvv, sxy + w * uv
         s40, s31, s22 = s40 + wuu * uu, s31 + wuu * uv, s22 + wuu * vv
         s13, s04, sqq = s13 + wvv * uv, s04 + wvv * vv, sqq + w * q * q
-    sums[0] = total
-    for i, each in enumerate((sx, sy, sxx, syy, sxy, s40, s31, s22, s13, s04, sqq)):
-        sums[1 + i] = each / sums[0]
+    for i, each in enumerate((total, sx, sy, sxx, syy, sxy, s40, s31, s22, s13, s04, sqq)):
+        sums[i] = each

@@ -50,6 +50,17 @@ class Kriging(Regression):
         along = _standing_waves(v + self.reach_v, self.waves[:, 1])
         return np.hstack([TREND.terms(u, v), across * along])
 
+    def evaluate(self, u: Floats, v: Floats, coefficients: Floats) -> Floats:
+        """One axis at a time, which spares the products."""
+        (ku, across), (kv, along) = (np.unique(k, return_inverse=True) for k in self.waves.T[:2])
+        trend, grid = len(coefficients) - len(self.waves), np.zeros((len(kv), len(ku), coefficients.shape[1]))
+        np.add.at(grid, (along, across), coefficients[trend:])
+        rows = np.cos(np.outer(v + self.reach_v, kv)) @ grid.reshape(len(kv), -1)
+        waves = np.einsum(
+            "nu,nuk->nk", np.cos(np.outer(u + self.reach_u, ku)), rows.reshape(len(v), *grid.shape[1:])
+        )
+        return TREND.evaluate(u, v, coefficients[:trend]) + waves
+
     def prior(self) -> Floats:
         return np.concatenate([TREND_SIZE * TREND.prior(), self.waves[:, 2]])
 
