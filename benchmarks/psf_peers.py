@@ -4,11 +4,12 @@ Sharing the stars leaves only the PSF stages to compare, and lifts PSFEx's own s
 stars where the PSF is largest. Each model is kept as a file, and is not fitted again while that is there.
 """
 
+import functools
 import logging
 import math
 import pickle
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import fitsio
@@ -29,6 +30,7 @@ from fpfpipe.stages.psf.settings import PsfSettings
 
 Draw = Callable[..., np.ndarray]  # called as PsfModel.draw is, for one place
 
+CLIP = {"outliers": {"type": "Chisq", "nsigma": 5, "max_remove": 0.05}, "max_iter": 6}  # Piff's
 QUIET = logging.getLogger(__name__)
 QUIET.setLevel(logging.CRITICAL)
 
@@ -40,7 +42,7 @@ class Case:
     folder: Path
     stamps: Stamps
     read: Callable[[], Ccd]
-    colors: np.ndarray | None = None  # of each stamp; the peers then get a linear term in it
+    colors: np.ndarray | None = None  # of each stamp
 
     @classmethod
     def load(cls, folder: Path, read: Callable[[], Ccd]) -> "Case":
@@ -50,13 +52,9 @@ class Case:
             saved.write_bytes(pickle.dumps(extract_stars(read(), ExtractSettings()).stamps))
         return cls(folder, pickle.loads(saved.read_bytes()), read)
 
-    def below(self, peak: float) -> "Case":
-        """Without the stars whose peak passes this many electrons, as a survey avoids brighter-fatter."""
-        bright = self.stamps.image.max(axis=(1, 2)) * self.stamps.gain > peak
-        stars = replace(self.stamps.stars, reserved=self.stamps.stars.reserved | bright)
-        folder = self.folder / f"below-{peak:g}"
-        folder.mkdir(exist_ok=True)
-        return replace(self, folder=folder, stamps=replace(self.stamps, stars=stars))
+    def values(self, term: str) -> np.ndarray:
+        """Each stamp's "color", or its "peak" in 100,000 e⁻, for a peer's linear term in that."""
+        return self.colors if term == "color" else self.stamps.image.max(axis=(1, 2)) * self.stamps.gain / 1e5
 
     @property
     def fitted(self) -> np.ndarray:
@@ -72,21 +70,25 @@ def fpfpipe(case: Case, method: str = CentroidSettings().method, **settings: str
     return fit_psf(case.stamps, centroids, PsfSettings(**settings)).model.draw
 
 
-def psfex(case: Case, degree: int, sampling: float = 0.0, accuracy: float = 0.01) -> Draw:
-    """`sampling` and `accuracy` are PSF_SAMPLING and PSF_ACCURACY, here at their defaults."""
-    colored = case.colors is not None
-    catalog = case.folder / f"psfex-{degree}-{sampling}-{accuracy}{'-color' * colored}.cat"
+def psfex(
+    case: Case, degree: int, sampling: float = 0.0, accuracy: float = 0.01, terms: Sequence[str] = ()
+) -> Draw:
+    """`sampling` and `accuracy` are PSF_SAMPLING and PSF_ACCURACY, here at their defaults.
+
+    PSFEx multiplies its groups of terms, so these share one with the position if that is linear too.
+    """
+    catalog = case.folder / f"{'-'.join(map(str, ['psfex', degree, sampling, accuracy, *terms]))}.cat"
     if not catalog.with_suffix(".psf").exists():
         catalog.write_bytes(_catalog(case).read_bytes())
+        _add_columns(catalog, case, terms)
         size = _odd(6.5 * case.fwhm / (sampling or case.fwhm / 4.7))
-        variation: dict[str, object] = {"PSFVAR_DEGREES": degree}
-        if colored:
-            _add_colors(catalog, case)
-            keys = "X_IMAGE,Y_IMAGE,COLOR"
-            variation = {"PSFVAR_KEYS": keys, "PSFVAR_GROUPS": "1,1,2", "PSFVAR_DEGREES": f"{degree},1"}
+        apart = bool(terms) and degree > 1
         astromatic.psfex(
             catalog,
-            **variation,
+            PSFVAR_KEYS=",".join(["X_IMAGE", "Y_IMAGE", *map(str.upper, terms)]),
+            PSFVAR_GROUPS="1,1" + f",{1 + apart}" * len(terms),
+            PSFVAR_DEGREES=f"{degree}" + ",1" * apart,
+            PSFVAR_NSNAP=1,  # its diagnostics, which take most of its time and leave the model alone
             PSF_SAMPLING=sampling,
             PSF_ACCURACY=accuracy,
             PSF_SIZE=f"{size},{size}",
@@ -97,11 +99,11 @@ def psfex(case: Case, degree: int, sampling: float = 0.0, accuracy: float = 0.01
             SAMPLE_MAXELLIP=0.6,
         )
         catalog.unlink()
-    terms, header = fits.getdata(catalog.with_suffix(".psf"), 1, header=True)
+    table, header = fits.getdata(catalog.with_suffix(".psf"), 1, header=True)
 
     def profile_at(x: float, y: float, color: float | None) -> tuple[galsim.GSObject, str]:
-        powers = _psfex_powers(header, {"X_IMAGE": x + 1, "Y_IMAGE": y + 1, "COLOR": color})
-        samples = galsim.Image(np.tensordot(powers, terms["PSF_MASK"][0], 1), scale=header["PSF_SAMP"])
+        powers = _psfex_powers(header, {"X_IMAGE": x + 1, "Y_IMAGE": y + 1, "COLOR": color, "PEAK": 0.0})
+        samples = galsim.Image(np.tensordot(powers, table["PSF_MASK"][0], 1), scale=header["PSF_SAMP"])
         # PSFEx fits with Lanczos-4. GalSim's DES_PSFEx uses Lanczos-3, which would cost it 1% in T.
         return galsim.InterpolatedImage(samples, flux=1, x_interpolant="lanczos4"), "no_pixel"
 
@@ -122,47 +124,72 @@ def _psfex_powers(header: fits.Header, context: dict[str, float | None]) -> list
     ]
 
 
-def piff_pixels(case: Case, order: int, scale: float = 1.0) -> Draw:
+def piff_pixels(
+    case: Case, order: int, scale: float = 1.0, terms: Sequence[str] = (), max_snr: float = math.inf
+) -> Draw:
     """The usual Piff, as DES and Rubin run it: a grid of pixels, each a polynomial of position."""
     model = {"type": "PixelGrid", "scale": scale, "size": _odd(5 * case.fwhm / scale)}
-    interp = {"type": "BasisPolynomial", "order": order}
-    if case.colors is not None:
-        interp |= {"keys": ["u", "v", "color"], "order": [order, order, 1], "max_order": order}
-    name = f"piff-{order}-{scale}{'' if case.colors is None else '-color'}"
-    return _piff(case, name, {"model": model, "interp": interp})
+    interp = {"type": "BasisPolynomial", "order": order, "solver": "cpp"}  # its fastest
+    if terms:  # each is added once, with no products
+        keys = {"keys": ["u", "v", *terms], "order": [order, order] + [1] * len(terms)}
+        interp |= keys | {"max_order": {("u", "v"): order}}
+    path = case.folder / f"{'-'.join(map(str, ['piff', order, scale, max_snr, *terms]))}.piff"
+    (draw,) = fit_piff([case], path, {"model": model, "interp": interp, **CLIP}, terms=terms, max_snr=max_snr)
+    return draw
 
 
 def piff_moffat(case: Case, beta: float) -> Draw:
     """Piff's model of the atmosphere: a Moffat whose size and shear follow Gaussian processes."""
     model = {"type": "Moffat", "beta": beta, "fastfit": True}
     interp = {"type": "GP", "kernel": "0.03**2 * RBF(500)", "optimizer": "likelihood"}
-    return _piff(case, f"piff-moffat-{beta}", {"model": model, "interp": interp})
+    path = case.folder / f"piff-moffat-{beta}.piff"
+    return fit_piff([case], path, {"model": model, "interp": interp, **CLIP})[0]
 
 
-def _piff(case: Case, name: str, config: dict) -> Draw:
-    path = case.folder / f"{name}.piff"
+def fit_piff(
+    cases: Sequence[Case],
+    path: Path,
+    config: dict,
+    wcs: Sequence[galsim.BaseWCS] = (galsim.PixelScale(1.0),),
+    terms: Sequence[str] = (),
+    max_snr: float = math.inf,
+) -> list[Draw]:
+    """One model of all these CCDs, drawn on each. Stars brighter than `max_snr` count as if they had it."""
     if not path.exists():
-        outliers = {"type": "Chisq", "nsigma": 5, "max_remove": 0.05}
-        model = piff.PSF.process({**config, "outliers": outliers, "max_iter": 6}, logger=QUIET)
-        model.set_context({0: galsim.PixelScale(1.0)}, None, None)
-        model.fit([_piff_star(case, row) for row in case.fitted], logger=QUIET)
-        model.write(str(path), logger=QUIET)
-    model = piff.read(str(path), logger=QUIET)
-    if case.colors is None:
-        return _drawing(lambda x, y, _: model.get_profile(x, y))
-    return _drawing(lambda x, y, color: model.get_profile(x, y, color=color))
+        model = piff.PSF.process(config, logger=QUIET)
+        model.set_context(dict(enumerate(wcs)), None, None)
+        stars = [
+            star
+            for chip, case in enumerate(cases)
+            for star in _piff_stars(case, chip, wcs[chip], terms, max_snr)
+        ]
+        model.fit(stars, logger=QUIET)
+        model.stars = None  # which hold megabytes each
+        path.write_bytes(pickle.dumps(model))
+    model = pickle.loads(path.read_bytes())
+
+    def profile_at(chip: int, x: float, y: float, color: float | None) -> tuple[galsim.GSObject, str]:
+        source = {term: {"color": color, "peak": 0.0}[term] for term in terms}
+        profile, method = model.get_profile(x, y, chipnum=chip, **source)
+        return wcs[chip].local().toImage(profile), method
+
+    return [_drawing(functools.partial(profile_at, chip)) for chip in range(len(cases))]
 
 
-def _piff_star(case: Case, row: int) -> piff.Star:
-    """With fpfpipe's sky and masks, and without Piff's cap on the weight of bright stars."""
-    stamps = case.stamps
-    corner = {"xmin": int(stamps.x0[row]), "ymin": int(stamps.y0[row]), "scale": 1.0}
-    image = galsim.Image(stamps.image[row].astype(float), **corner)
-    weight = galsim.Image((stamps.mask[row] == 0) / float(stamps.stars.sigma[row]) ** 2, **corner)
-    position = galsim.PositionD(stamps.stars.x[row], stamps.stars.y[row])
-    properties = {"chipnum": 0} | ({"gain": stamps.gain} if stamps.gain > 0 else {})
-    properties |= {} if case.colors is None else {"color": case.colors[row]}
-    return piff.Star(piff.StarData(image, position, weight=weight, properties=properties), None)
+def _piff_stars(
+    case: Case, chip: int, wcs: galsim.BaseWCS, terms: Sequence[str], max_snr: float
+) -> Iterator[piff.Star]:
+    """With fpfpipe's sky and masks."""
+    stamps, values = case.stamps, {term: case.values(term) for term in terms}
+    for row in case.fitted:
+        corner = {"xmin": int(stamps.x0[row]), "ymin": int(stamps.y0[row]), "wcs": wcs}
+        image = galsim.Image(stamps.image[row].astype(float), **corner)
+        cap = min(max_snr / float(stamps.stars.snr[row]), 1) ** 2
+        weight = galsim.Image(cap * (stamps.mask[row] == 0) / float(stamps.stars.sigma[row]) ** 2, **corner)
+        position = galsim.PositionD(stamps.stars.x[row], stamps.stars.y[row])
+        properties = {"chipnum": chip} | ({"gain": stamps.gain} if stamps.gain > 0 else {})
+        properties |= {term: float(column[row]) for term, column in values.items()}
+        yield piff.Star(piff.StarData(image, position, weight=weight, properties=properties), None)
 
 
 def _drawing(profile_at: Callable[[float, float, float | None], tuple[galsim.GSObject, str]]) -> Draw:
@@ -202,12 +229,15 @@ def _catalog(case: Case) -> Path:
     return catalog
 
 
-def _add_colors(catalog: Path, case: Case) -> None:
+def _add_columns(catalog: Path, case: Case, terms: Sequence[str]) -> None:
     stars = case.stamps.stars
     with fitsio.FITS(catalog, "rw") as hdus:
         found = hdus["LDAC_OBJECTS"].read(columns=["X_IMAGE", "Y_IMAGE"])
         apart = np.hypot(found["X_IMAGE"][:, None] - 1 - stars.x, found["Y_IMAGE"][:, None] - 1 - stars.y)
-        hdus["LDAC_OBJECTS"].insert_column("COLOR", np.float32(case.colors[apart.argmin(axis=1)]))
+        for term in terms:
+            hdus["LDAC_OBJECTS"].insert_column(
+                term.upper(), np.float32(case.values(term)[apart.argmin(axis=1)])
+            )
 
 
 def _odd(width: float) -> int:

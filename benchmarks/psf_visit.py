@@ -1,123 +1,145 @@
-"""PSF models of a whole visit, and of one CCD with strong optics, against the true PSF of faint sources."""
+"""PSF models of a whole visit, and of one CCD with strong optics, against the true PSF of faint sources.
 
+Needs source-extractor and psfex. Drawing a visit and fitting the peers to it takes a few minutes; with
+--keep, a second run uses the same images and the same models of theirs.
+"""
+
+import argparse
 import dataclasses
-import functools
-import pickle
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+import tempfile
+import time
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
-from astropy.io import fits
 
-from benchmarks.psf_peers import Case, Draw, piff_pixels, psfex
-from benchmarks.psf_scores import rms, shape_of
+from benchmarks import astromatic
+from benchmarks.psf_scores import rms
 from benchmarks.table import print_table
-from benchmarks.visit_truth import GAIN, SATURATION, StrongOptics, Visit
+from benchmarks.visit_models import (
+    BESIDE_PEERS,
+    BY_SETTING,
+    COLORS,
+    ON_OPTICS,
+    VISITS,
+    GalsimWcs,
+    Observed,
+    best_possible,
+    fpfpipe,
+    observe,
+)
+from benchmarks.visit_truth import Corrected, Dense, StrongOptics, Visit
 from fpfpipe.stages import flow
-from fpfpipe.stages.centroid.settings import CentroidSettings
-from fpfpipe.stages.data.ccd import Ccd
-from fpfpipe.stages.data.sky import SkyFrames
-from fpfpipe.stages.data.stamps import CcdStars
+from fpfpipe.stages.psf.placement import footprint
 from fpfpipe.stages.psf.settings import PsfSettings
 
-COLORS = (0.6, 2.0)  # g − i of the sources: a blue galaxy, and a red one
-PLACES = 400  # over the visit
 CORNER = 0.7  # of the way from the middle to the edge, along both axes
 
 
-@dataclass(frozen=True)
-class GalsimWcs:
-    visit: Visit
-    ccd: int
-
-    def to_sky(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self.visit.wcs(self.ccd).toWorld(np.asarray(x, float), np.asarray(y, float), units="deg")
+def beside_peers(folder: Path, visits: int) -> None:
+    observed = observe(Visit, visits, folder)
+    errors = {name: [each.errors(fit(each)) for each in observed] for name, fit in BESIDE_PEERS.items()}
+    _print_errors(errors | {"the best possible": [best_possible(each) for each in observed]})
 
 
-@dataclass(frozen=True)
-class Observed:
-    """A visit's stars as fpfpipe extracts them, with their true colours. `folder` keeps all that is slow."""
+def by_setting(folder: Path, visits: int) -> None:
+    observed = observe(Visit, visits, folder)
+    _print_errors({name: [each.errors(fit(each)) for each in observed] for name, fit in BY_SETTING.items()})
 
-    visit: Visit
-    folder: Path
 
-    @functools.cached_property
-    def cases(self) -> list[Case]:
-        exposure, _ = self.visit.write(self.folder)
-        cases = []
-        for ccd in range(self.visit.n_ccds):
-            case = Case.load(self.folder / str(ccd), functools.partial(_read, exposure, ccd))
-            found, true = case.stamps.stars, self.visit.catalogue(ccd)
-            nearest = np.hypot(found.x[:, None] - true.x, found.y[:, None] - true.y).argmin(axis=1)
-            cases.append(dataclasses.replace(case, colors=true.color[nearest]))
-        return cases
+def on_corrected_images(folder: Path, visits: int) -> None:
+    """Without brighter-fatter in the images, its term should vanish."""
+    errors, found = {"default": [], "`brighter_fatter = false`": []}, 0
+    for observed in observe(Corrected, visits, folder):
+        draws = fpfpipe(observed)
+        found += draws[0].__self__.brighter_fatter is not None
+        errors["default"].append(observed.errors(draws))
+        errors["`brighter_fatter = false`"].append(observed.errors(fpfpipe(observed, brighter_fatter=False)))
+    print(f"{found} of {visits} visits got a term.\n")
+    _print_errors(errors)
 
-    def stars(self, ccd: int) -> CcdStars:
-        stamps, wcs = self.cases[ccd].stamps, GalsimWcs(self.visit, ccd)
-        frames = SkyFrames.about(stamps.stars.x, stamps.stars.y, wcs)
-        return CcdStars(ccd + 1, stamps, frames, np.full(len(stamps.stars), "", object), wcs)
 
-    @functools.cached_property
-    def places(self) -> np.ndarray:
-        """(CCD, n, 2), where the models are judged."""
-        shape = (self.visit.n_ccds, PLACES // self.visit.n_ccds, 2)
-        return np.random.default_rng(self.visit.seed).uniform(0, self.visit.side - 1, shape)
+def with_few_stars(folder: Path, visits: int) -> None:
+    """On a CCD in the middle, which is upside down, when it has lost stars."""
+    observed = observe(Visit, visits, folder)
 
-    def shapes(self, draws: list[Draw]) -> np.ndarray:
-        """T, e1 and e2 at each of COLORS and each place: (3, colour, n)."""
-        found = [
-            [
-                shape_of(draw(x, y, 32, color=color), self.cases[0].fwhm)
-                for draw, places in zip(draws, self.places, strict=True)
-                for x, y in places
-            ]
-            for color in COLORS
+    def errors(each: Observed, ccd: int, count: int | None) -> np.ndarray:
+        return np.split(each.errors(fpfpipe(each, thinned={ccd: count})), each.visit.n_ccds, axis=2)[ccd]
+
+    counts = {"all its stars": None, "two stars": 2, "none": 0}
+    _print_errors({name: [errors(each, 5, count) for each in observed] for name, count in counts.items()})
+
+
+def on_strong_optics(folder: Path, visits: int) -> None:
+    observed, rows = observe(StrongOptics, visits, folder), []
+    corner = np.concatenate(
+        [abs(2 * each.places[0] / each.visit.side - 1).min(axis=1) > CORNER for each in observed]
+    )
+    for name, fit in ON_OPTICS.items():
+        t, *e = np.concatenate([each.errors(fit(each))[:, 0] for each in observed], axis=1)
+        scatters = rms(t), rms(*e), rms(*(each[corner] for each in e))
+        rows.append([name, f"{np.nanmean(t):+.4f}", *(f"{scatter:.4f}" for scatter in scatters)])
+    print_table(["model", "mean dT/T", "rms dT/T", "rms de", "rms de, corners"], rows)
+
+
+def by_size(folder: Path, _: int) -> None:
+    """The cost of the step that joins the CCDs, for cameras that are tiled with those of one dense visit."""
+    (observed,), settings, rows = observe(Dense, 1, folder), PsfSettings(), []
+    seen = [observed.stars(ccd) for ccd in range(observed.visit.n_ccds)]
+    matched = [flow.match_stars(each, flow.centre_stars(each)["pooled"], settings=settings) for each in seen]
+    for shape in ((3, 4), (6, 8), (9, 21)):
+        camera = dataclasses.replace(observed.visit, rows=shape[0], columns=shape[1])
+        ccds = [
+            dataclasses.replace(
+                ccd := matched[i % len(matched)], footprint=footprint(GalsimWcs(camera, i), ccd.bounds)
+            )
+            for i in range(camera.n_ccds)
         ]
-        return np.moveaxis(found, -1, 0)
-
-    def errors(self, draws: list[Draw]) -> np.ndarray:
-        """dT/T, de1 and de2, model less truth: (3, colour, n)."""
-        saved = self.folder / "truth.pickle"
-        if not saved.exists():
-            true = [functools.partial(_true_stamp, self.visit, ccd) for ccd in range(self.visit.n_ccds)]
-            saved.write_bytes(pickle.dumps(self.shapes(true)))
-        (t, *e), (true_t, *true_e) = self.shapes(draws), pickle.loads(saved.read_bytes())
-        return np.array([t / true_t - 1, *np.subtract(e, true_e)])
+        flow.fit_models(ccds[:2], settings)  # loads the kernels
+        start = time.process_time()
+        flow.fit_models(ccds, settings)
+        seconds, stars = time.process_time() - start, sum(len(ccd.stars) for ccd in ccds)
+        rows.append([len(ccds), f"{stars:,}", f"{seconds:.1f}", f"{1e3 * seconds / len(ccds):.0f}"])
+    print_table(["CCDs", "stars", "CPU seconds", "ms for each CCD"], rows)
 
 
-Fit = Callable[[Observed], list[Draw]]  # one for each CCD
+def _print_errors(errors: Mapping[str, list[np.ndarray]]) -> None:
+    """Each model has a list of what `Observed.errors` gives."""
+    rows = []
+    for name, visits in errors.items():
+        t, *e = np.concatenate(visits, axis=2)
+        rows.append(
+            [name, *(f"{mean:+.4f}" for mean in np.nanmean(t, axis=1)), f"{rms(t):.4f}", f"{rms(*e):.4f}"]
+        )
+    print_table(["model", *(f"mean dT/T, g − i = {color}" for color in COLORS), "rms dT/T", "rms de"], rows)
 
 
-def fpfpipe(
-    observed: Observed, colors: bool = True, method: str = CentroidSettings().method, **options: object
-) -> list[Draw]:
-    settings, matched = PsfSettings(**options), []
-    for ccd, case in enumerate(observed.cases):
-        stars = observed.stars(ccd)
-        centroids = flow.centre_stars(stars)[method]
-        matched.append(flow.match_stars(stars, centroids, case.colors if colors else None, settings=settings))
-    return [fit.model.draw for fit in flow.fit_models(matched, settings)]
+# Each with the number of visits that it takes by default.
+TABLES = {
+    "peers": (beside_peers, VISITS),
+    "settings": (by_setting, VISITS),
+    "few": (with_few_stars, VISITS),
+    "corrected": (on_corrected_images, 2),
+    "optics": (on_strong_optics, 2),
+    "cost": (by_size, 1),
+}
 
 
-def peer(fit: Callable[..., Draw], colors: bool, below: float = 0, **options: object) -> Fit:
-    """A peer on each CCD: with a colour term or not, and perhaps only on the stars `below` a peak."""
-
-    def on_ccd(case: Case) -> Draw:
-        case = case if colors else dataclasses.replace(case, colors=None)
-        return fit(case.below(below) if below else case, **options)
-
-    return lambda observed: [on_ccd(case) for case in observed.cases]
-
-
-# The tuned settings are the best of those tried on another seed, with its truth in view.
-ON_VISIT: Mapping[str, Fit] = {}
-ON_OPTICS: Mapping[str, Fit] = {}
-
-
-def _read(exposure: Path, ccd: int) -> Ccd:
-    return Ccd(fits.getdata(exposure, ccd + 1).astype(np.float32), gain=GAIN, saturation=SATURATION / GAIN)
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=TABLES, help="the tables to print")
+    parser.add_argument("--visits", type=int, help="for each table")
+    parser.add_argument(
+        "--keep", type=Path, metavar="FOLDER", help="keep the images and the peers' models here"
+    )
+    options = parser.parse_args()
+    if not astromatic.installed():
+        parser.error("install source-extractor and psfex")
+    with tempfile.TemporaryDirectory() as temporary:
+        for name in options.only or TABLES:
+            table, visits = TABLES[name]
+            table(options.keep or Path(temporary), options.visits or visits)
 
 
-def _true_stamp(visit: Visit, ccd: int, x: float, y: float, size: int, color: float) -> np.ndarray:
-    return visit.draw(ccd, x, y, color, size)
+if __name__ == "__main__":
+    main()

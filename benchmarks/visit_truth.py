@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 from astropy.io import fits
 from scipy.signal import fftconvolve
+from scipy.special import gamma, kv
 
 PIXEL = 0.263  # arcsec
 GAP = 150  # px
@@ -76,12 +77,12 @@ class Visit:
     def wcs(self, ccd: int) -> galsim.GSFitsWCS:
         """From 0-based pixels to the sky."""
         # TanWCS would mirror the u of a world origin, so the pointing's pixel is given in its place.
-        affine = self._affine(ccd)
+        affine = self.affine(ccd)
         return galsim.TanWCS(affine.local().withOrigin(galsim.PositionD(*affine.toImage(0, 0))), POINTING)
 
     def psf(self, ccd: int, x: float, y: float, color: float) -> galsim.GSObject:
         """The PSF of a faint source in the CCD's pixels, centred on its first moment, without the pixel."""
-        affine = self._affine(ccd)
+        affine = self.affine(ccd)
         u, v = affine.toWorld(x, y)
         size, g1, g2 = self.atmosphere(np.array([u]), np.array([v]))[:, 0]
         fwhm = self.fwhm * np.exp(size + self.color_slope * (color - PIVOT_COLOR))
@@ -103,6 +104,17 @@ class Visit:
         ku, kv, phase = self._waves
         patterns = np.sqrt(2 / WAVES) * np.cos(ku * u + kv * v + phase).sum(axis=1)
         return np.array(self.turbulence)[[0, 1, 1], None] * patterns
+
+    def correlation(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """Of the atmosphere's patterns, between (2, n) and (2, m) places: von Kármán's."""
+        apart = np.subtract.outer([1, 1j] @ first, [1, 1j] @ second) * np.exp(-1j * self.wind)
+        stretch = np.sqrt(self.wind_stretch)
+        distance = np.hypot(apart.real / stretch, apart.imag * stretch) / self.outer_scale + 1e-12
+        return 2 ** (1 / 6) / gamma(5 / 6) * distance ** (5 / 6) * kv(5 / 6, distance)
+
+    def to_plane(self, ccd: int, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """u and v: (2, n)."""
+        return np.array(self.affine(ccd).toWorld(np.array(x, float), np.array(y, float)))
 
     def aberrations(self, ccd: int, u: float, v: float) -> dict[str, float]:
         """In waves rms. They grow away from the axis, and each CCD has its own height."""
@@ -152,7 +164,7 @@ class Visit:
         self.wcs(ccd).writeToFitsHeader(header, galsim.BoundsI(0, self.side - 1, 0, self.side - 1))
         return header
 
-    def _affine(self, ccd: int) -> galsim.AffineTransform:
+    def affine(self, ccd: int) -> galsim.AffineTransform:
         row, column = divmod(ccd, self.columns)
         steps = np.array([column - (self.columns - 1) / 2, row - (self.rows - 1) / 2])
         centre, middle = galsim.PositionD(*steps * (self.side + GAP) * PIXEL), (self.side - 1) / 2
@@ -182,6 +194,22 @@ class Visit:
 
     def _random(self, purpose: str, ccd: int = 0) -> np.random.Generator:
         return np.random.default_rng([self.seed, ccd, *purpose.encode()])
+
+
+@dataclass(frozen=True)
+class Corrected(Visit):
+    """As a survey's own pipeline leaves it."""
+
+    brighter_fatter: float = 0.0
+
+
+@dataclass(frozen=True)
+class Dense(Visit):
+    """With as many stars on each CCD as make 50,000 on Rubin's 189."""
+
+    rows: int = 1
+    columns: int = 2
+    stars: int = 275
 
 
 @dataclass(frozen=True)
