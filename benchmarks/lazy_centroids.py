@@ -6,7 +6,7 @@ The array is uncompressed. A few chunks are drawn, and the rest are hard links t
 import argparse
 import math
 import os
-import resource
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -23,11 +23,11 @@ import fpfpipe
 from benchmarks.hardware import describe_hardware
 from benchmarks.table import print_table
 
-SIZE = 32
-CHUNK = 2048  # stamps: 8 MB
+SIZE = 64
+CHUNK = 1024  # stamps: 17 MB
 DISTINCT = 3  # chunks
-PER_CCD = 700  # stars, so that CCDs straddle the chunks
-LOOPED = 50  # chunks that the loop is timed on
+PER_CCD = 300  # stars, so that CCDs straddle the chunks
+LOOPED = 25  # chunks that the loop is timed on
 
 
 def write_array(path: Path, n_bytes: float) -> zarr.Array:
@@ -37,7 +37,7 @@ def write_array(path: Path, n_bytes: float) -> zarr.Array:
     )
     rng, (y, x) = np.random.default_rng(0), np.mgrid[:SIZE, :SIZE]
     for chunk in range(DISTINCT):
-        cx, cy = rng.uniform(15.5, 16.5, (2, CHUNK, 1, 1))
+        cx, cy = SIZE // 2 + rng.uniform(-0.5, 0.5, (2, CHUNK, 1, 1))
         stars = 50 * np.exp(-((x - cx) ** 2 + (y - cy) ** 2) / (2 * 1.6**2))
         array[chunk * CHUNK : (chunk + 1) * CHUNK] = rng.normal(stars, 1)
     for chunk in range(DISTINCT, n_chunks):
@@ -115,9 +115,9 @@ def main() -> None:
             np.testing.assert_allclose(x, np.resize(x[: DISTINCT * CHUNK], len(x)), atol=0.05)
             cpu /= len(x)
             rows.append([method, f"{idle:.0f}", f"{peak:.0f}", f"{1e6 * cpu:.1f}", f"{cpu / plain:.2f}"])
+            print(*rows[-1], file=sys.stderr)
     header = ["method", "a worker at the start (MB)", "its peak (MB)", "CPU a stamp (µs)", "over a loop's"]
     print_table(header, rows)
-    print(f"The client's peak: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3:.0f} MB")
 
 
 if __name__ == "__main__":

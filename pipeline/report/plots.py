@@ -24,6 +24,7 @@ _TERM_TRENDS = {
 }
 _FIELD_NAMES = {"e": "e", "de": "δe", "size": "e δT/T"}
 _MIN_STARS_IN_BIN = 3
+_MIN_SHARE_IN_BIN = 0.003  # the noise of a bin with fewer of the stars would set the scale
 
 
 def trends(summaries: list[Summary]) -> Picture:
@@ -126,26 +127,21 @@ def residuals_against(field: Field, axis: str) -> Picture | None:
         for kind, share, style in (
             ("fitted", 0.42, {"fmt": "o", "color": INK, "label": "fitted"}),
             ("reserved", 0.58, {"fmt": "o", "color": ORANGE, "label": "reserved"}),
-            ("without", 0.5, {"fmt": "-", "color": BLUE, "label": "without the term", "elinewidth": 0}),
+            ("without", 0.5, {"fmt": "-", "color": BLUE, "label": "without term", "elinewidth": 0}),
         )[: 2 + has_term]:
             bins = binned[name, kind]
-            full = bins.count >= _MIN_STARS_IN_BIN
-            mean, error = bins.mean.real[full], bins.error[full]
-            ax.errorbar((edges[:-1] + share * np.diff(edges))[full], mean, error, **style)
-            reach += list(np.abs(mean) + error / 2)
+            full = bins.count >= max(_MIN_STARS_IN_BIN, _MIN_SHARE_IN_BIN * bins.count.sum())
+            rows = np.flatnonzero(bins.count)  # the line breaks at a bin between them that is not full
+            rows = np.arange(rows[0], rows[-1] + 1) if len(rows) else rows
+            mean, error = (np.where(full, each, np.nan)[rows] for each in (bins.mean.real, bins.error))
+            ax.errorbar((edges[:-1] + share * np.diff(edges))[rows], mean, error, **style)
+            reach += list(np.nan_to_num(np.abs(mean) + error / 2))
         limit = 1.15 * max(*reach, 1e-4)
         ax.set(title=_RESIDUALS[name], xlabel=words, ylim=(-limit, limit))
         if axis == "peak":
             ax.set_xscale("log")
-    axes[-1].legend(
-        loc="lower right",
-        bbox_to_anchor=(1, 0.98),
-        ncols=3,
-        handletextpad=0.3,
-        borderaxespad=0,
-        columnspacing=0.8,
-        handlelength=1.2,
-    )
+    spacing = {"handletextpad": 0.3, "borderaxespad": 0, "columnspacing": 0.8, "handlelength": 1.2}
+    axes[-1].legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, **spacing)
     return Picture.of(figure)
 
 

@@ -35,7 +35,7 @@ QUANTITIES = {
     ),
     "color_median": Quantity("color", "the stars' median colour", ".2f", lambda term: term["median"]),
     "peak_t": Quantity(
-        "brighter_fatter", "δT/T at a peak of 100,000 e⁻", "+.4f", lambda term: _PEAK * term["t"]
+        "brighter_fatter", "δT/T at a peak of 100,000\u00a0e⁻", "+.4f", lambda term: _PEAK * term["t"]
     ),
     "peak_e": Quantity(
         "brighter_fatter", "|δe| at that peak", ".4f", lambda term: _PEAK * math.hypot(term["e1"], term["e2"])
