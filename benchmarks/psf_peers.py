@@ -125,17 +125,22 @@ def _psfex_powers(header: fits.Header, context: dict[str, float | None]) -> list
 
 
 def piff_pixels(
-    case: Case, order: int, scale: float = 1.0, terms: Sequence[str] = (), max_snr: float = math.inf
+    case: Case,
+    order: int,
+    scale: float = 1.0,
+    terms: Sequence[str] = (),
+    max_snr: float = math.inf,
+    max_iter: int = 6,
 ) -> Draw:
     """The usual Piff, as DES and Rubin run it: a grid of pixels, each a polynomial of position."""
     model = {"type": "PixelGrid", "scale": scale, "size": _odd(5 * case.fwhm / scale)}
-    interp = {"type": "BasisPolynomial", "order": order, "solver": "cpp"}  # its fastest
+    interp = {"type": "BasisPolynomial", "order": order}
     if terms:  # each is added once, with no products
         keys = {"keys": ["u", "v", *terms], "order": [order, order] + [1] * len(terms)}
         interp |= keys | {"max_order": {("u", "v"): order}}
-    path = case.folder / f"{'-'.join(map(str, ['piff', order, scale, max_snr, *terms]))}.piff"
-    (draw,) = fit_piff([case], path, {"model": model, "interp": interp, **CLIP}, terms=terms, max_snr=max_snr)
-    return draw
+    path = case.folder / f"{'-'.join(map(str, ['piff', order, scale, max_snr, max_iter, *terms]))}.piff"
+    config = {"model": model, "interp": interp, **CLIP, "max_iter": max_iter}
+    return fit_piff([case], path, config, terms=terms, max_snr=max_snr)[0]
 
 
 def piff_moffat(case: Case, beta: float) -> Draw:

@@ -2,7 +2,10 @@
 
 Galaxies of known shear are drawn with the true PSF of the visits of `psf_visit`, and measured by GalSim's
 HSM (re-Gaussianization; Hirata and Seljak 2003) once with that PSF and once with a model. The estimator's
-own bias cancels in the difference. Needs source-extractor and psfex.
+own bias cancels in the difference.
+
+Each visit has a twin whose atmosphere and noise are reversed. What a survey averages away over its many
+visits cancels within a pair, and the bias is left. Needs source-extractor and psfex.
 """
 
 import argparse
@@ -30,11 +33,13 @@ INTRINSIC = 0.25  # |g| of each disc, which is drawn twice, at right angles, so 
 SHEAR = 0.02 + 0.02j  # each pair is drawn with this and with its opposite
 GALAXY_STAMP, PSF_STAMP = 48, 32  # px
 
-MODELS: Mapping[str, Fit] = {
-    **BESIDE_PEERS,
+OURS: Mapping[str, Fit] = {
+    **{f"fpfpipe, `{method}` centroids": functools.partial(fpfpipe, method=method) for method in METHODS},
     **{name: fit for name, fit in BY_SETTING.items() if "no colours" in name or "no terms" in name},
-    **{f"fpfpipe, {method} centroids": functools.partial(fpfpipe, method=method) for method in METHODS},
 }
+PEERS = {name: fit for name, fit in BESIDE_PEERS.items() if fit is not fpfpipe}
+# Each with the pairs of visits that it takes by default. Piff takes minutes for each.
+TABLES = {"fpfpipe": (OURS, VISITS), "peers": (PEERS, 3)}
 
 
 @dataclass(frozen=True)
@@ -123,21 +128,30 @@ def _stamp(profile: galsim.GSObject, x: float, y: float, size: int = GALAXY_STAM
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--visits", type=int, default=VISITS, help="at least 2, for the errors")
+    parser.add_argument("--only", nargs="+", choices=TABLES, help="the tables to print")
+    parser.add_argument("--pairs", type=int, help="of visits; at least 2, for the errors")
     parser.add_argument("--keep", type=Path, metavar="FOLDER", help="as for psf_visit, and shared with it")
     options = parser.parse_args()
     if not astromatic.installed():
         parser.error("install source-extractor and psfex")
     with tempfile.TemporaryDirectory() as temporary:
-        visits = observe(Visit, options.visits, options.keep or Path(temporary))
-        biases = np.array([on_visit(observed, MODELS) for observed in visits])
-    scale = np.array([1e3, 1e4, 1e4, 1, 1])
-    means, errors = scale * biases.mean(axis=0), scale * biases.std(axis=0, ddof=1) / np.sqrt(len(biases))
-    rows = [
-        [name, *(f"{a:+.{n}f} ± {b:.{n}f}" for a, b, n in zip(mean, error, (2, 1, 1, 3, 3), strict=True))]
-        for name, mean, error in zip(MODELS, means, errors, strict=True)
-    ]
-    print_table(["model", "m × 10³", "c1 × 10⁴", "c2 × 10⁴", "α, model's g", "α, true g"], rows)
+        for name in options.only or TABLES:
+            (models, pairs), folder = TABLES[name], options.keep or Path(temporary)
+            twins = (observe(Visit, options.pairs or pairs, folder, sign) for sign in (1, -1))
+            biases = np.array([[on_visit(observed, models) for observed in visits] for visits in twins])
+            _print_biases(list(models), biases * [1e3, 1e4, 1e4, 1, 1])
+
+
+def _print_biases(names: list[str], biases: np.ndarray) -> None:
+    """`biases` is (twin, pair, model, figure)."""
+    pairs, rows = biases.mean(axis=0), []
+    means, errors = pairs.mean(axis=0), pairs.std(axis=0, ddof=1) / np.sqrt(len(pairs))
+    chance = np.sqrt(np.mean((biases - means) ** 2, axis=(0, 1)))
+    for name, mean, error, (m, c1, c2, _, _) in zip(names, means, errors, chance, strict=True):
+        figures = (f"{a:+.{n}f} ± {b:.{n}f}" for a, b, n in zip(mean, error, (2, 2, 2, 3, 3), strict=True))
+        rows.append([name, *figures, f"{m:.1f}, {np.hypot(c1, c2) / np.sqrt(2):.1f}"])
+    header = ["m × 10³", "c1 × 10⁴", "c2 × 10⁴", "α, model's g", "α, true g", "one visit's scatter in m, c"]
+    print_table(["model", *header], rows)
 
 
 if __name__ == "__main__":

@@ -24,7 +24,7 @@ from fpfpipe.stages.psf.settings import PsfSettings
 T = TypeVar("T")
 
 COLORS = (0.6, 2.0)  # g − i of the sources: a blue galaxy, and a red one
-VISITS = 6
+VISITS = 4
 PLACES = 400  # over the visit
 
 
@@ -143,7 +143,9 @@ BESIDE_PEERS: Mapping[str, Fit] = {
     "fpfpipe": fpfpipe,
     "PSFEx, degree 2": peer(psfex, degree=2),
     "PSFEx, linear in position, colour and peak": peer(psfex, degree=1, terms=TERMS),
-    "Piff, pixels of order 2, with colour and peak": peer(piff_pixels, order=2, terms=TERMS, max_snr=1000),
+    "Piff, pixels of order 2, with colour and peak": peer(
+        piff_pixels, order=2, terms=TERMS, max_snr=1000, max_iter=3
+    ),
     "Piff, one Gaussian process, told the true kernel": piff_over_visit,
 }
 BY_SETTING: Mapping[str, Fit] = {
@@ -158,12 +160,13 @@ ON_OPTICS: Mapping[str, Fit] = {
     "fpfpipe": functools.partial(fpfpipe, colors=False),
     "PSFEx, degree 3": peer(psfex, degree=3),
     "PSFEx, degree 6": peer(psfex, degree=6),
-    "Piff, order 4": peer(piff_pixels, order=4, scale=0.8),
+    "Piff, order 4": peer(piff_pixels, order=4, scale=0.9, max_iter=3),
 }
 
 
-def observe(kind: type[Visit], count: int, folder: Path) -> list[Observed]:
-    return [Observed(kind(seed=seed), folder / f"{kind.__name__}-{seed}") for seed in range(count)]
+def observe(kind: type[Visit], count: int, folder: Path, sign: int = 1) -> list[Observed]:
+    name = kind.__name__ + "-twin" * (sign < 0)
+    return [Observed(kind(seed, sign), folder / f"{name}-{seed}") for seed in range(count)]
 
 
 def kept(path: Path, make: Callable[[], T]) -> T:

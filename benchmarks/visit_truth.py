@@ -47,6 +47,7 @@ class Visit:
     """
 
     seed: int = 0
+    sign: int = 1  # −1 gives its twin, in which the atmosphere's pattern and the noise are reversed
     rows: int = 3
     columns: int = 4
     side: int = 2048  # px
@@ -103,7 +104,7 @@ class Visit:
         """The change of log FWHM, g1 and g2: (3, n)."""
         ku, kv, phase = self._waves
         patterns = np.sqrt(2 / WAVES) * np.cos(ku * u + kv * v + phase).sum(axis=1)
-        return np.array(self.turbulence)[[0, 1, 1], None] * patterns
+        return self.sign * np.array(self.turbulence)[[0, 1, 1], None] * patterns
 
     def correlation(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """Of the atmosphere's patterns, between (2, n) and (2, m) places: von Kármán's."""
@@ -142,7 +143,8 @@ class Visit:
             star *= peak / star.max()
             x0, y0 = round(x) - STAMP // 2, round(y) - STAMP // 2
             light[y0 : y0 + STAMP, x0 : x0 + STAMP] += star + self._repulsion * _repelled(star)
-        return (self._random("noise", ccd).normal(light, np.sqrt(light)) / GAIN).astype(np.float32)
+        noise = self.sign * self._random("noise", ccd).normal(0, np.sqrt(light))
+        return ((light + noise) / GAIN).astype(np.float32)
 
     def write(self, folder: Path) -> tuple[Path, Path]:
         """The exposure, with CCD i in HDU i + 1, and a table of ra, dec and g_i. Both are made only once."""
