@@ -52,12 +52,15 @@ def astropy_wcs(cards):
         return WCS(fits.Header(cards))
 
 
-def write_field(folder):
-    """The exposures, in a folder of that name, and their stars' colours, as the column g_i of stars.csv."""
+def write_field(folder, names=tuple(FIELD), galaxies=None):
+    """The exposures, in a folder of that name, and their stars' colours, as the column g_i of stars.csv.
+
+    `galaxies` has ra, dec, g_i, and each one's profile on the sky.
+    """
     (folder / "exposures").mkdir()
     rng, tables = np.random.default_rng(0), []
-    files = {name: fits.HDUList([fits.PrimaryHDU()]) for name in FIELD}
-    for name, _, cards in CCDS:
+    files = {name: fits.HDUList([fits.PrimaryHDU()]) for name in names}
+    for name, hdu, cards in (ccd for ccd in CCDS if ccd[0] in names):
         image = galsim.ImageF(*SHAPE[::-1], xmin=0, ymin=0, scale=1)
         x, y = np.mgrid[30:340:50, 35:310:52].reshape(2, -1) + rng.uniform(-4, 4, (2, 42))
         color = rng.uniform(0, 2, 42)
@@ -65,6 +68,12 @@ def write_field(folder):
             stamp = true_psf(color[star]).withFlux(rng.uniform(5e4, 2e5))
             stamp = stamp.drawImage(nx=32, ny=32, scale=1, center=(x[star], y[star]))
             image[stamp.bounds] += stamp
+        for row in () if galaxies is None else overlaps(galaxies).itertuples():
+            if (row.exposure, row.ccd) == (name, hdu):
+                in_pixels = local_wcs(name, hdu, row.x, row.y).toImage(row.profile)
+                galsim.Convolve(in_pixels, true_psf(row.g_i)).drawImage(
+                    image, center=(row.x, row.y), add_to_image=True
+                )
         ra, dec = astropy_wcs(cards).all_pix2world(x, y, 0)
         tables += [pd.DataFrame({"ra": ra, "dec": dec, "g_i": color})] * (name != "blank")
         pixels = rng.normal(image.array + 100, 2).astype(np.float32)

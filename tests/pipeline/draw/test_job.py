@@ -1,21 +1,26 @@
 """What `fpfpipe draw` writes."""
 
 import logging
+import os
 import shutil
 from pathlib import Path
+from unittest import mock
 
+import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from astropy.io import fits
 from astropy.table import Table
 
 import fpfpipe
 from fpfpipe.draw.ccds import VisitCcds
 from fpfpipe.draw.shapes import MOMENTS, ShapeFlag
 from fpfpipe.errors import StoreError, UsageError
-from tests.fields import cli
+from tests.buckets import download, s3_server
+from tests.fields import cli, files_of
 from tests.pipeline.draw.skies import local_wcs, overlaps, shape_of, true_shape
 
 KEYS = ["id", "visit", "ccd"]
@@ -210,6 +215,45 @@ def test_a_damaged_visit_is_left_out_until_it_is_mended(sky, draw, tmp_path, cap
     assert_rows(shapes_in(tmp_path / "out"), sky.table)
 
 
+def test_a_visit_of_several_files_is_drawn_as_one(sky, draw, tmp_path, thread_client):
+    with fits.open(sky.images / "meridian.fits") as hdus:
+        for number, hdu in enumerate(hdus[1:], 1):
+            hdu.header.update(INSTRUME="DECam", EXPNUM=77, CCDNUM=number)
+            fits.writeto(tmp_path / f"chip{number}.fits", hdu.data, hdu.header)
+    (name,) = {
+        each.visit for each in fpfpipe.run(tmp_path / "chip*.fits", tmp_path / "s", thread_client).exposures
+    }
+    draw(store=tmp_path / "s", stamps=True)
+    found, true = pd.read_parquet(tmp_path / "out/shapes"), overlaps(sky.table).query("visit == 'meridian'")
+    assert found.id.tolist() == true.id.tolist()
+    assert (found.exposure.tolist(), set(found.visit)) == ([f"chip{n}" for n in true.ccd], {name})
+    stamps = fpfpipe.open_visit(tmp_path / "s", name).draw(true.ra, true.dec)
+    written = xr.open_zarr(tmp_path / "out/stamps.zarr").image.compute(scheduler="sync")
+    np.testing.assert_allclose(written, stamps, rtol=0, atol=1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("_in_small_parts")
+def test_the_store_the_table_and_the_folder_may_be_in_s3(sky, draw, tmp_path):
+    s3fs = pytest.importorskip("s3fs")
+    with s3_server() as (s3, environment), mock.patch.dict(os.environ, environment):
+        s3fs.S3FileSystem.clear_instance_cache()
+        s3.create_bucket(Bucket="survey")
+        for path in [sky.at, *files_of(sky.store)]:
+            s3.upload_file(str(path), "survey", f"in/{path.relative_to(sky.store.parent)}")
+        urls = "s3://survey/in/galaxies.parquet", "s3://survey/in/store", "s3://survey/out"
+        assert [draw(*urls, stamps=True).was_done for _ in range(2)] == [False, True]
+        download(s3, "survey", "out", tmp_path / "s3")
+    s3fs.S3FileSystem.clear_instance_cache()
+    draw(stamps=True)
+    assert sorted(os.listdir(tmp_path / "s3")) == ["draw.json", "shapes", "stamps.zarr"]
+    ours, theirs = (tmp_path / name for name in ("s3", "out"))
+    pd.testing.assert_frame_equal(pd.read_parquet(ours / "shapes"), pd.read_parquet(theirs / "shapes"))
+    with dask.config.set(scheduler="sync"):
+        assert xr.open_zarr(ours / "stamps.zarr").equals(xr.open_zarr(theirs / "stamps.zarr"))
+
+
+@pytest.mark.slow
 def test_the_command_on_worker_processes_writes_the_same(sky, draw, tmp_path):
     result = cli(
         "draw", sky.store, "--at", sky.at, "-o", tmp_path / "cli", "--stamps", "--size", "9", "--workers", "2"

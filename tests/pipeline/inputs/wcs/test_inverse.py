@@ -91,6 +91,28 @@ def test_in_other_frames(cards, frame):
     assert_inverts(sky_map(KINDS["TPV"] | cards), expected.ra.deg, expected.dec.deg)
 
 
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    ("more", "frame"),
+    [
+        ({"CRVAL1": 0.0}, "icrs"),
+        ({"CRVAL2": -89.99}, "icrs"),
+        ({"EQUINOX": 1950.0}, FK4()),
+        ({"EQUINOX": 1980.0, "RADESYS": "FK5", "CRVAL2": 89.9}, FK5(equinox="J1980")),
+    ],
+)
+def test_the_jacobian_is_astropys_offsets_to_the_west_and_north(kind, more, frame):
+    cards = KINDS[kind] | matrix(np.random.default_rng(5)) | more
+    steps = np.array([[0, 0.5, 0, -0.5, 0], [0, 0, 0.5, 0, -0.5]])[..., None]
+    places = truth(cards, frame, X[::29] + steps[0], Y[::29] + steps[1])
+    expected = []
+    for star in places.T:
+        east, north = star[0].spherical_offsets_to(star[1:])
+        expected.append([east.arcsec[2:] - east.arcsec[:2], north.arcsec[:2] - north.arcsec[2:]])
+    found = sky_map(cards).jacobian(X[::29], Y[::29], places[0].ra.deg, places[0].dec.deg)
+    np.testing.assert_allclose(np.moveaxis(found, 2, 0), expected, rtol=0, atol=1e-6)  # of 0.25″
+
+
 @pytest.mark.parametrize(
     ("projection", "scale"),
     [("TAN", 0.04), ("TAN-SIP", 0.01), ("ZEA", 0.05), ("SIN", 0.024), ("CAR", 0.043), ("AIT", 0.03)],
