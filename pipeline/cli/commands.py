@@ -53,7 +53,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         log.error("fpfpipe: error: %s", error)
         return WRONG_USAGE if isinstance(error, UsageError | StoreError) else SOME_FAILED
     except KeyboardInterrupt as stop:
-        log.error("fpfpipe: stopped. Finished exposures are kept, and the same command goes on from there")
+        log.error("fpfpipe: stopped. What is finished is kept, and the same command goes on from there")
         return _SIGNALLED + number_of(stop)
 
 

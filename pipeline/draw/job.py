@@ -113,7 +113,8 @@ def _survey(pool: Pool, store: Store) -> tuple[list[Footprint], list[Problem]]:
         pool.connect()
     results = run_step(pool, "batches of visits found", "survey:survey_visits", batches, len(batches))
     found = list(itertools.chain(*results))
-    visits, problems = ([each for each in found if isinstance(each, kind)] for kind in (Footprint, Problem))
+    visits = [each for each in found if isinstance(each, Footprint)]
+    problems = [each for each in found if isinstance(each, Problem)]
     if not visits:
         worst = max(problems, key=lambda problem: problem.is_failure, default=None)
         others = f" (nor can any other of its {len(problems):,} visits be drawn)" * (len(problems) > 1)

@@ -14,7 +14,7 @@ from fpfpipe.draw.shapes import NOTE
 from fpfpipe.draw.survey import reopen
 from fpfpipe.draw.work import STAMPS, Work, Written
 from fpfpipe.errors import StoreError
-from fpfpipe.stages.numerics.arrays import Doubles
+from fpfpipe.stages.numerics.arrays import Floats
 from fpfpipe.store.groups import ArraySource, write_group, write_one_shard
 from fpfpipe.store.objects import SCRATCH, Objects, new_token
 
@@ -58,7 +58,7 @@ def _array(n_rows: int, size: int, pieces: Iterable[NDArray[Any]] = ()) -> Array
     return ArraySource({"row": n_rows, "y": size, "x": size}, np.float32, pieces, shard_chunks=SHARD_CHUNKS)
 
 
-def _draw(work: Work, key: str, start: int, stop: int, size: int) -> Iterator[Doubles]:
+def _draw(work: Work, key: str, start: int, stop: int, size: int) -> Iterator[Floats]:
     table, versions = _read_rows(work.folder, key, start, stop)
     visits, exposures = (table[name].combine_chunks() for name in ("visit", "exposure"))
     hdus, x, y, color = (table[name].to_numpy() for name in _COLUMNS[2:])

@@ -73,7 +73,7 @@ class LinearModel:
         return np.tensordot(amplitudes, self.components, 1), origins
 
     def fill(
-        self, stamps: Floats, rows: NDArray[np.intp], x: Floats, y: Floats, color: Floats, flux: Floats
+        self, stamps: Doubles, rows: NDArray[np.intp], x: Floats, y: Floats, color: Floats, flux: Floats
     ) -> None:
         """Draw into those rows of `stamps`, as `PsfModel.draw` describes it."""
         for part in _parts(len(x)):

@@ -126,7 +126,8 @@ class Inverse:
         inverse: list[Floats] = []
         for step in range(_MAX_STEPS):
             if not going.all():
-                rows, x, y, u, v, *inverse = (array[going] for array in (rows, x, y, u, v, *inverse))
+                x, y, u, v, *inverse = (array[going] for array in (x, y, u, v, *inverse))
+                rows = rows[going]
             if not len(rows):
                 break
             here = self._chart.from_pixels(x, y)

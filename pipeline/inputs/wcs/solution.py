@@ -73,7 +73,9 @@ def read_solution(layout: CcdLayout) -> Solution:
 
 def _overlaid(cards: Cards, new: Cards) -> Cards:
     """The image's cards with those of its .head file over them, and none left that would contradict those."""
-    stale = [family for family in (FRAME_CARDS, _MATRIX_CARDS) if any(key.startswith(family) for key in new)]
+    stale: list[tuple[str, ...]] = [
+        family for family in (FRAME_CARDS, _MATRIX_CARDS) if any(key.startswith(family) for key in new)
+    ]
     is_whole = _MATRIX_CARDS in stale and all(key in new for key in _COMPLETE)
     if is_whole or any(key.startswith(_DISTORTION_CARDS) for key in new):
         stale.append(_DISTORTION_CARDS)
