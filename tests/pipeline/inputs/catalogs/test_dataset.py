@@ -11,7 +11,7 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 from fpfpipe.errors import InputError, UsageError
-from fpfpipe.graph.fingerprints import MISSING, fingerprint, same_content
+from fpfpipe.graph.fingerprints import MISSING, content_of, fingerprint
 from fpfpipe.inputs.catalogs import dataset
 from fpfpipe.inputs.catalogs.catalog import open_catalog
 from fpfpipe.inputs.catalogs.colors import open_colors
@@ -169,7 +169,7 @@ def test_the_version_changes_with_any_file_and_its_content_not_with_a_copy(forms
     assert dataset.version(str(tmp_path / "nothing")) == MISSING
     first = dataset.version(str(forms / "hats"))
     copy = shutil.copytree(forms / "hats", tmp_path / "copy", copy_function=shutil.copy)
-    assert same_content(first, dataset.version(str(copy)))
+    assert content_of(first) == content_of(dataset.version(str(copy)))
     path = next(copy.rglob("Npix=*"))
     path.write_bytes(path.read_bytes()[::-1])
-    assert not same_content(first, dataset.version(str(copy)))
+    assert content_of(first) != content_of(dataset.version(str(copy)))
