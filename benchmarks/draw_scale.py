@@ -1,4 +1,4 @@
-"""The time and memory of the whole command `fpfpipe draw` on one core, as the table and the store grow.
+"""The time and memory of the whole command `fpfpipe draw`, as the table and the store grow.
 
 python -m benchmarks.draw_scale [FOLDER] [--rows N ...]
 """
@@ -36,7 +36,7 @@ print(json.dumps([usage.ru_utime + usage.ru_stime, usage.ru_maxrss]))"""
 
 
 def measure(store: Path, table: Path, *options: str) -> list[str]:
-    """With one worker, the client, the scheduler and the worker are one process."""
+    """The CPU time is that of all its processes, and the memory that of the largest."""
     out = table.with_name("out")
     shutil.rmtree(out, ignore_errors=True)
     command = [sys.executable, "-m", "fpfpipe", "draw", store, "--at", table, "-o", out, "--workers", "1"]
@@ -72,15 +72,17 @@ def main() -> None:
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         folder = options.folder or Path(scratch)
-        store, most = make_store(folder), max(options.rows)
+        store, least, most = make_store(folder), min(options.rows), max(options.rows)
         measure(store, make_table(folder, 1000), "--stamps")  # compiles the kernels
         rows = [["start-up", *measure(store, make_table(folder, 1000))]]
         rows += [["one visit", *measure(store, make_table(folder, n))] for n in options.rows]
+        rows += [
+            ["on two Dask workers", *measure(store, make_table(folder, n), "--workers", "2")]
+            for n in (least, most)
+        ]
         rows += [["objects all over the sky", *measure(store, make_table(folder, most, elsewhere=True))]]
         rows += [[f"{n} visits", *measure(*make_survey(folder, n))] for n in options.visits]
-        rows += [
-            ["one visit, `--stamps`", *measure(store, make_table(folder, min(options.rows)), "--stamps")]
-        ]
+        rows += [["one visit, `--stamps`", *measure(store, make_table(folder, least), "--stamps")]]
     print(describe_hardware(), end="\n\n")
     print_table(["", "objects", "rows written", "CPU, s", "rows a second", "peak memory, MB"], rows)
 

@@ -78,7 +78,7 @@ def draw(
         stack.callback(folder.tidy)
         leasing = stack.enter_context(contextlib.ExitStack())  # so that the workers stop first
         pool = stack.enter_context(Pool(Work(source, folder.objects, lease.key), place))
-        visits, left_out = _survey(pool, source)
+        visits, left_out = _survey(pool, place, source)
         table = ObjectTable(options, source, any(visit.has_color for visit in visits))
         job = _Job(pool, place, folder, table, visits)
         if not folder.finished(job.version):
@@ -106,13 +106,15 @@ def draw(
         )
 
 
-def _survey(pool: Pool, store: Store) -> tuple[list[Footprint], list[Problem]]:
+def _survey(pool: Pool, place: Place, store: Store) -> tuple[list[Footprint], list[Problem]]:
     names = store.visit_names()
     batches = [[names[start : start + _VISITS_AT_ONCE]] for start in range(0, len(names), _VISITS_AT_ONCE)]
     if len(batches) > 1:
-        pool.connect()
-    results = run_step(pool, "batches of visits found", "survey:survey_visits", batches, len(batches))
-    found = list(itertools.chain(*results))
+        _connect(pool, place, is_small=False)
+        results = run_step(pool, "batches of visits found", "survey:survey_visits", batches, len(batches))
+        found = list(itertools.chain(*results))
+    else:  # so that a wrong store is refused before a cluster starts
+        found = pool.here("fpfpipe.draw.survey:survey_visits", names)
     visits = [each for each in found if isinstance(each, Footprint)]
     problems = [each for each in found if isinstance(each, Problem)]
     if not visits:
@@ -192,5 +194,10 @@ class _Job:
         self.folder.finish_stamps()
 
     def _connect(self, most_rows: int) -> None:
-        is_small = most_rows <= _FEW_ROWS and len(self.visits) <= _FEW_VISITS
-        self.pool.connect(in_process=self.place.workers == 1 or (is_small and self.place.workers is None))
+        _connect(self.pool, self.place, most_rows <= _FEW_ROWS and len(self.visits) <= _FEW_VISITS)
+
+
+def _connect(pool: Pool, place: Place, is_small: bool) -> None:
+    """Work for one core is done in the client, unless an option asks for a cluster."""
+    if not (place.is_plain and (place.workers == 1 or (is_small and place.workers is None))):
+        pool.connect()

@@ -27,9 +27,9 @@ def run_step(pool: Pool, label: str, task: str, calls: Iterable[Sequence[Any]], 
             advance(len(results))
 
         for number, arguments in enumerate(calls):
-            while number - len(results) >= _TASKS_PER_THREAD * pool.threads:
-                pool.wait()
             pool.light(f"fpfpipe.draw.{task}", arguments, partial(finish, number))
+            while number - len(results) >= (_TASKS_PER_THREAD * pool.threads if pool.is_connected else 0):
+                pool.wait()
         while pool.is_busy:
             pool.wait()
     return [results[number] for number in range(len(results))]

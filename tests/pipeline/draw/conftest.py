@@ -24,10 +24,10 @@ def sky(tmp_path_factory, thread_client):
 
 @pytest.fixture
 def draw(sky, tmp_path, thread_client):
-    """Draw into tmp_path / "out". Options are those of the table, and `stamps` and `size`."""
+    """Draw into tmp_path / "out". Options are those of the table, `stamps`, `size`, and whether on `dask`."""
 
-    def draw(at=sky.at, store=sky.store, out=tmp_path / "out", stamps=False, size=32, **options):
-        place = Place(thread_client, None, None, None, None, None)
+    def draw(at=sky.at, store=sky.store, out=tmp_path / "out", stamps=False, size=32, dask=False, **options):
+        place = Place(*((thread_client, None) if dask else (None, 1)), None, None, None, None)
         return job.draw(str(store), TableOptions(str(at), **options), str(out), place, stamps, size)
 
     return draw
@@ -36,6 +36,7 @@ def draw(sky, tmp_path, thread_client):
 @pytest.fixture
 def _in_small_parts(monkeypatch):
     """Makes the galaxies five pieces, some tiles with a part for each visit, and some shards of stamps."""
+    monkeypatch.setattr("fpfpipe.draw.job._VISITS_AT_ONCE", 3)
     monkeypatch.setattr("fpfpipe.draw.table.PIECE_ROWS", 700)
     monkeypatch.setattr("fpfpipe.draw.sorting.BLOCK_ROWS", 16)
     monkeypatch.setattr("fpfpipe.draw.plan.BLOCK_ROWS", 16)

@@ -45,7 +45,7 @@ def test_after_a_fault_readers_see_whole_parts_and_only_the_rest_is_drawn(draw, 
         publish(work, draft, key)
 
     with mock.patch.object(Work, "publish", until_full), pytest.raises(FpfpipeError, match="No space left"):
-        draw(stamps=True)
+        draw(stamps=True, dask=True)
     before = written(out)
     assert len(pd.read_parquet(out / "shapes")) > 0
     with pytest.raises(FileNotFoundError):

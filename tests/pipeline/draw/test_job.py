@@ -56,7 +56,7 @@ def test_each_object_has_the_true_shape_on_each_ccd_that_holds_it(sky, draw, tmp
 
 @pytest.mark.usefixtures("_in_small_parts")
 def test_in_many_parts_rows_and_stamps_are_the_same_and_in_one_order(sky, draw, tmp_path):
-    draw(stamps=True)
+    draw(stamps=True, dask=True)
     assert len(list((tmp_path / "out/shapes").iterdir())) > 4
     assert len(list((tmp_path / "out/stamps.zarr/image").glob("c.*"))) > 2
     assert_rows(shapes_in(tmp_path / "out"), sky.table)
@@ -179,7 +179,7 @@ def test_a_bad_table_is_named_with_the_cause(draw, tmp_path, text, options, mess
     if text:
         (tmp_path / "at.csv").write_text(text)
     with pytest.raises(UsageError, match=message):
-        draw(tmp_path / "at.csv", **options)
+        draw(tmp_path / "at.csv", dask=True, **options)
     assert not (tmp_path / "out/shapes").exists()
 
 
