@@ -88,6 +88,8 @@ def prepare_stars(stamps: Stamps) -> Batch:
     cores = np.column_stack([stars.x - stamps.x0, stars.y - stamps.y0, stars.fwhm / FWHM_PER_SIGMA])
     batch = Batch.prepare(pixels, stars.sigma, _gain(stamps.gain), positions, stars.psf_star, cores)
     batch.flags[saturated & (batch.flags != CentroidFlag.NO_STAR)] |= CentroidFlag.MASKED
+    confused = (stars.rejection == Rejection.ROUGH_SKY) | (stars.rejection == Rejection.CROWDED)
+    batch.flags[confused & (batch.flags != CentroidFlag.NO_STAR)] |= CentroidFlag.NEIGHBOUR
     return batch
 
 

@@ -24,6 +24,9 @@ class Rejection(enum.IntEnum):
     EXTENDED = 7
     NO_LOCUS = 8  # the CCD has no stellar locus to judge it by
     UNLISTED = 9  # the reference catalogue does not vouch for it
+    NONLINEAR = 10  # so bright that it has grown, as stars do on a plate
+    ROUGH_SKY = 11  # on nebulosity that could not be taken out
+    CROWDED = 12  # much of the light under it was its neighbours', which have been subtracted
 
 
 @dataclass(frozen=True)

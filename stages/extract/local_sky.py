@@ -5,6 +5,7 @@ to all the stars at once and left in the stamps.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,7 +14,7 @@ from fpfpipe.stages.extract.frame import Frame, cut_squares, nearest_pixel
 from fpfpipe.stages.extract.measure import Candidates
 from fpfpipe.stages.jit import kernel
 from fpfpipe.stages.numerics.arrays import Bools, Doubles, Singles
-from fpfpipe.stages.numerics.robust import median, weighted_median
+from fpfpipe.stages.numerics.robust import median, scatter, weighted_median
 
 BLOCKS = 16  # along each side of a square twice as wide as the stamp
 INNER_RADIUS = 4.5  # in blocks: just beyond the stamp's edge
@@ -26,6 +27,7 @@ SOURCE_LEVEL, BIWEIGHT_REACH = 3.0, 4.0
 BESIDE_WEIGHT = 0.02  # not 0, so that the most crowded ring still has a sky
 DEEPEST = 30.0  # in a block's noise; a dead patch counts as no deeper when the scatter is measured
 ROUNDS = 3
+SMOOTH, MOST_GRAIN = 1.5, 2.0  # in a block's noise; resampling doubles that at most
 SLOPE_SIGNIFICANCE = 2.5  # a slope that noise could make would only add noise to the first moment
 
 _V, _U = np.indices((BLOCKS, BLOCKS)).reshape(2, -1) - (BLOCKS - 1) / 2
@@ -35,11 +37,13 @@ _WING = np.where(_RING, np.hypot(_U, _V) ** WING_POWER, 0).astype(np.float32)
 _TERMS = np.vstack([_PLANE, _WING])
 
 
-def local_sky(frame: Frame, stars: Candidates, psf_star: Bools, size: int) -> Doubles:
-    """Rows of the level at the star's nearest pixel, and the slopes along x and y, above the frame's sky.
+class LocalSky(NamedTuple):
+    planes: Doubles  # (n, 3): the level at the star's nearest pixel above the frame's sky, and the two slopes
+    roughness: Doubles  # the ring's scatter about its plane, over what noise gives; from 1 up
 
-    `size` is a stamp's, and a multiple of 8.
-    """
+
+def local_sky(frame: Frame, stars: Candidates, psf_star: Bools, size: int) -> LocalSky:
+    """`size` is a stamp's, and a multiple of 8."""
     column, row = nearest_pixel(stars.x), nearest_pixel(stars.y)
     block = 2 * size // BLOCKS
     noise = stars.sigma / block
@@ -47,21 +51,31 @@ def local_sky(frame: Frame, stars: Candidates, psf_star: Bools, size: int) -> Do
     blocks[:, ~_RING] = np.nan
     blocks /= noise[:, None].astype(np.float32)
     measured = np.count_nonzero(blocks == blocks, axis=1) >= MIN_BLOCKS
-    planes = np.zeros((len(stars), 3))
+    planes, roughness = np.zeros((len(stars), 3)), np.ones(len(stars))
     if measured.any():
-        planes[measured] = _fit(blocks[measured], (stars.flux / noise)[measured], psf_star[measured])
+        fitted = _fit(blocks[measured], (stars.flux / noise)[measured], psf_star[measured])
+        planes[measured], roughness[measured] = fitted
+    if (rough := roughness > SMOOTH).any():
+        roughness[rough] = np.maximum(roughness[rough] / _grain(blocks[rough]), 1)
     planes *= noise[:, None] / [1, block, block]
     planes[:, 0] += (planes[:, 1] + planes[:, 2]) / 2  # the square's centre is half a pixel below the star's
-    return planes
+    return LocalSky(planes, roughness)
 
 
-def _fit(blocks: Singles, flux: Doubles, psf_star: Bools) -> NDArray:
-    """Planes through the blocks, all in units of a block's noise."""
+def _grain(blocks: Singles) -> Singles:
+    """The scatter from one block to the next, from 1 to MOST_GRAIN. Correlated noise raises it."""
+    squares = blocks.reshape(-1, BLOCKS, BLOCKS)
+    mixed = np.diff(np.diff(squares, axis=1), axis=2).reshape(len(blocks), -1)
+    return np.fmin(np.fmax(scatter(mixed) / 2, 1), MOST_GRAIN)
+
+
+def _fit(blocks: Singles, flux: Doubles, psf_star: Bools) -> tuple[NDArray, Singles]:
+    """Planes through the blocks and the scatter about them, all in units of a block's noise."""
     residuals = blocks - median(blocks)[:, None]
     known, products = np.nan_to_num(blocks), (_TERMS[:, None] * _TERMS).reshape(16, -1)
-    weights = np.empty_like(blocks)
+    weights, spreads = np.empty_like(blocks), np.empty(len(blocks), np.float32)
     for _ in range(ROUNDS):
-        _weigh(residuals, weights)
+        _weigh(residuals, weights, spreads)
         normal = (weights @ products.T).reshape(-1, 4, 4).astype(np.float64)
         sums = (weights * known) @ _TERMS.T
         covariance = np.linalg.inv(normal[:, :3, :3] + 1e-3 * np.eye(3))
@@ -80,12 +94,12 @@ def _fit(blocks: Singles, flux: Doubles, psf_star: Bools) -> NDArray:
 
     significance = (planes[:, 1:] ** 2 / covariance[:, [1, 2], [1, 2]]).sum(axis=1, keepdims=True)
     planes[:, 1:] *= 1 - SLOPE_SIGNIFICANCE**2 / np.maximum(significance, SLOPE_SIGNIFICANCE**2)
-    return planes
+    return planes, spreads
 
 
 @kernel()
-def _weigh(residuals: Singles, weights: Singles) -> None:
-    """Each block's weight, from its residual and those of the four beside it."""
+def _weigh(residuals: Singles, weights: Singles, spreads: Singles) -> None:
+    """Each block's weight, from its residual and those of the four beside it; and each ring's scatter."""
     zero, one = np.float32(0), np.float32(1)
     for k in range(len(residuals)):
         ring, weight = residuals[k], weights[k]
@@ -94,7 +108,7 @@ def _weigh(residuals: Singles, weights: Singles) -> None:
         for i in range(len(ring)):
             total -= max(ring[i], np.float32(-DEEPEST)) if ring[i] < 0 else zero
             count += np.float32(ring[i] < 0)
-        spread = max(np.float32(math.sqrt(math.pi / 2)) * total / (count + one), one)
+        spread = spreads[k] = max(np.float32(math.sqrt(math.pi / 2)) * total / (count + one), one)
         for i in range(len(ring)):
             root = one - (ring[i] / (np.float32(BIWEIGHT_REACH) * spread)) ** 2
             weight[i] = root * root if root > 0 else zero

@@ -38,6 +38,7 @@ MIN_WIDTH, FEW_STARS_WIDTH = 0.012, 0.025
 # LOOSE. Fewer than SEVERAL stars must be clear and round, which few galaxies and cosmic rays are.
 TIGHT, LOOSE, SEVERAL, ROUND = 0.02, 0.05, 5, 0.3
 WELL_SAMPLED = 3.0  # a FWHM; below it, a star's position within its pixel scatters its size and shape
+THIN = 1.8  # a FWHM; among many cosmic rays, a few are this wide and round
 LOOSE_NEIGHBOURS = 0.2  # the other sources allowed beside a loose locus, for each star in it
 
 
@@ -54,29 +55,35 @@ class Locus:
     def members(self) -> Bools:
         return (abs(self.size_pull) < SIZE_CUT) & (self.shape_pull < SHAPE_CUT)
 
+    def clear_stars(self, snr: Doubles, clean: Bools) -> int:
+        return int(np.count_nonzero(clean & self.members & (snr >= CLEAR_SNR)))
+
+    def is_firm(self, snr: Doubles, clean: Bools) -> bool:
+        """Whether several clear sources agree in size as only stars do."""
+        return self.clear_stars(snr, clean) >= SEVERAL and bool(self.scatter[0] < TIGHT)
+
     @property
     def flank(self) -> Bools:
         """The sources that are only just too large, whose number tells how many galaxies slipped in."""
         return (abs(self.size_pull - 1.5 * SIZE_CUT) < SIZE_CUT / 2) & (self.shape_pull < SHAPE_CUT)
 
 
-def find_locus(found: Candidates, clean: Bools, sharp: Bools, bounds: Box) -> Locus | None:
-    """Fit the locus to the `clean` candidates. None when they show no stars.
+def find_locus(found: Candidates, clean: Bools, bounds: Box, seed: Doubles | None = None) -> Locus | None:
+    """Fit the locus to the `clean` candidates, if there are any. `is_credible` says if they are stars.
 
-    The `sharp` ones were taken for cosmic rays.
+    `seed` is the stars' log FWHM, e1 and e2, if they are known.
     """
     if not clean.any():
         return None
     snr = found.snr
-    values = np.column_stack([np.log(found.fwhm), found.e1, found.e2])
+    values = _values(found)
     errors = found.size_error[:, None] * [1, 2, 2]
     terms = polynomial_terms(*scaled_positions(found.x, found.y, bounds), len(STARS_FOR_ORDER) - 1).T
-    voters = found.brightest(clean)[:VOTERS]
-    seed = _seed(found[voters], values[voters], errors[voters])
+    first = seed_locus(found[found.brightest(clean)[:VOTERS]]) if seed is None else seed
 
     def grow(start: tuple[float, float, float], cautious: bool) -> Locus:
         locus, members = (
-            _against(seed, values, np.hypot(errors, start), np.array(start)),
+            _against(first, values, np.hypot(errors, start), np.array(start)),
             np.zeros_like(clean),
         )
         for _ in range(ROUNDS):
@@ -88,15 +95,12 @@ def find_locus(found: Candidates, clean: Bools, sharp: Bools, bounds: Box) -> Lo
             locus = _fit(terms, values, errors, members, FEW_STARS_SCATTER if few else MAX_SCATTER)
         return locus
 
-    def clear_stars(locus: Locus) -> int:
-        return int(np.sum(clean & locus.members & (snr >= CLEAR_SNR)))
-
     locus = grow(NARROW_START, cautious=True)
-    if clear_stars(locus) < STARS_FOR_ORDER[-1]:
+    if (count := locus.clear_stars(snr, clean)) < STARS_FOR_ORDER[-1]:
         wider = grow(WIDE_START, cautious=False)
-        if clear_stars(wider) > max(clear_stars(locus), SEVERAL) and wider.scatter[0] < TIGHT:
+        if wider.clear_stars(snr, clean) > max(count, SEVERAL) and wider.scatter[0] < TIGHT:
             locus = wider
-    return locus if _is_credible(locus, found, clean, sharp) else None
+    return locus
 
 
 def faint_limit(locus: Locus, snr: Doubles, clean: Bools) -> float:
@@ -111,15 +115,19 @@ def faint_limit(locus: Locus, snr: Doubles, clean: Bools) -> float:
     return 0.0
 
 
-def _seed(voters: Candidates, values: Doubles, errors: Doubles) -> Doubles:
+def _values(found: Candidates) -> Doubles:
+    return np.column_stack([np.log(found.fwhm), found.e1, found.e2])
+
+
+def seed_locus(voters: Candidates) -> Doubles:
     """The log FWHM, e1 and e2 of the most star-like group."""
-    ellipticity = np.hypot(voters.e1, voters.e2)
+    values, ellipticity = _values(voters), np.hypot(voters.e1, voters.e2)
     # A vote counts for less from a faint source, an elongated one, or one as thin as cosmic rays can be.
     votes = np.log1p((voters.snr / CLEAR_SNR) ** 2) / 2
     votes *= 1 / (1 + (ellipticity / 0.15) ** 2)
     votes *= np.interp(voters.minor_fwhm, [1.6, 2.4], [0.1, 1.0])
 
-    size, error = values[:, 0], errors[:, 0]
+    size, error = values[:, 0], voters.size_error
     trials = np.arange(size.min(), size.max() + 0.02, 0.02)
     offset = size - trials[:, None]
     alike = np.exp(-0.5 * offset**2 / (SEED_WIDTH**2 + error**2))
@@ -171,14 +179,19 @@ def _against(
     )
 
 
-def _is_credible(locus: Locus, found: Candidates, clean: Bools, sharp: Bools) -> bool:
-    """Whether these are stars, and not the edge of a spread of galaxies, or of stars too sharp to measure."""
+def is_credible(locus: Locus, found: Candidates, clean: Bools, sharp: Bools) -> bool:
+    """Whether these are stars, and not the edge of a spread of galaxies, or of stars too sharp to measure.
+
+    The `sharp` candidates were taken for cosmic rays.
+    """
     members = found[clean & locus.members]
     clear = members.snr >= CLEAR_SNR
     if len(members) < SEVERAL and not np.any(clear & (np.hypot(members.e1, members.e2) < ROUND)):
         return False
-    if np.count_nonzero(clear) >= SEVERAL and locus.scatter[0] < TIGHT:
+    if locus.is_firm(found.snr, clean):
         return True
+    if len(members) < SEVERAL and median(members.fwhm) < THIN and np.count_nonzero(sharp) > 3 * len(members):
+        return False
     # Otherwise the stars must stand out from the sources of nearly their size and of like brightness.
     typical = median(members.snr)
     bright = found.snr >= (max(CLEAR_SNR, typical / 3) if clear.any() else typical)

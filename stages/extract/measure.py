@@ -82,7 +82,7 @@ def measure(
     patch, flags = np.zeros((PATCH, PATCH), np.float32), np.zeros((PATCH, PATCH), np.uint8)
     _measure(frame, start, iterations, (patch, flags, np.empty((WORK_ROWS, PATCH), np.float32)), result)
     x, y, *columns = result.T.copy()
-    return Candidates(x, y, *columns, frame.noise_at(x, y).astype(np.float64))  # type: ignore[call-arg]
+    return Candidates(x, y, *columns, frame.noise_at(x, y).astype(np.float64))
 
 
 def measure_given(frame: Frame, bounds: Box, positions: ArrayLike) -> tuple[NDArray[np.int64], Candidates]:

@@ -7,11 +7,11 @@ from fpfpipe.stages.data.ccd import Box
 from fpfpipe.stages.data.stamps import Rejection
 from fpfpipe.stages.extract.cutouts import DEFAULT_SIZE, Cutouts
 from fpfpipe.stages.extract.frame import BAD, COSMIC_RAY, NEIGHBOUR, OUTSIDE, SATURATED
-from fpfpipe.stages.extract.locus import SIZE_CUT, faint_limit, find_locus
+from fpfpipe.stages.extract.locus import SIZE_CUT, Locus
 from fpfpipe.stages.extract.measure import Candidates
-from fpfpipe.stages.numerics.arrays import Bools, stamp_radii
+from fpfpipe.stages.numerics.arrays import Bools, Doubles, stamp_radii
 
-# No star is this thin or this sharp: at FWHM 1.5 px, the shoulder is 0.29.
+# Only a badly undersampled star is this thin or this sharp: at FWHM 1.5 px, the shoulder is 0.29.
 MIN_MINOR_FWHM, MIN_SHOULDER = 1.1, 0.12
 # In FWHM: a neighbour's mask this near hides the core, and a bad pixel this near has upset the size.
 BLEND_RADIUS, CORE_RADIUS = 0.75, 1.0
@@ -22,6 +22,9 @@ EDGE_FWHM = 2.0  # a stamp that has grown with the seeing may lose its rim beyon
 # A source that something has spoilt is taken for a star, and gets a stamp, within these ratios of size.
 SPOILT_SIZES = 0.6, 1.5
 SATURATED_SIZE = 8.0
+ROUGHEST = (
+    3.5  # times the noise, of the sky round a star; its centroid's error is then about a fifth too small
+)
 
 Reasons = NDArray[np.uint8]
 
@@ -30,11 +33,13 @@ def _first_reason(*tests: tuple[Bools, Rejection | Reasons]) -> Reasons:
     return np.select([failed for failed, _ in tests], [reason for _, reason in tests], 0).astype(np.uint8)
 
 
-def is_sharp(found: Candidates) -> Bools:
-    """Cosmic rays and hot pixels that no PSF could make."""
+def is_sharp(
+    found: Candidates, min_shoulder: float = MIN_SHOULDER, min_fwhm: float = MIN_MINOR_FWHM
+) -> Bools:
+    """Cosmic rays and hot pixels that the PSF could not make."""
     # Noise alone makes one pixel stand out from those beside it, and a bad column does so too.
     shoulder = found.shoulder + 2 * found.sigma / np.maximum(found.peak, found.sigma)
-    return ((shoulder < MIN_SHOULDER) & (found.core_flags == 0)) | (found.minor_fwhm < MIN_MINOR_FWHM)
+    return ((shoulder < min_shoulder) & (found.core_flags == 0)) | (found.minor_fwhm < min_fwhm)
 
 
 def flaws(found: Candidates, saturated: Bools, bounds: Box, size: int | None) -> Reasons:
@@ -56,12 +61,10 @@ def judge_given(found: Candidates, flawed: Reasons, min_snr: float) -> tuple[Rea
 
 
 def judge_by_locus(
-    found: Candidates, flawed: Reasons, sharp: Bools, bounds: Box, min_snr: float, listed: Bools | bool = True
+    found: Candidates, locus: Locus | None, flawed: Reasons, sharp: Bools, min_snr: float
 ) -> tuple[Reasons, Bools]:
-    """The reasons, and which candidates are point-like enough to get a stamp. The `listed` make the locus."""
+    """The reasons, and which candidates are point-like enough to get a stamp."""
     faint = found.snr < min_snr
-    clean = ~sharp & ~faint & (flawed == 0) & listed
-    locus = find_locus(found, clean, sharp, bounds)
     if locus is None:
         reasons = _first_reason(
             (sharp, Rejection.COSMIC_RAY),
@@ -71,7 +74,6 @@ def judge_by_locus(
         )
         return reasons, np.zeros(len(found), bool)
 
-    min_snr = max(min_snr, faint_limit(locus, found.snr, clean))
     ratio = found.fwhm / locus.fwhm
     largest = np.where(flawed == Rejection.SATURATED, SATURATED_SIZE, SPOILT_SIZES[1])
     spoilt = (flawed != 0) & (ratio > SPOILT_SIZES[0]) & (ratio < largest)
@@ -86,6 +88,12 @@ def judge_by_locus(
     )
     point_like = (reasons != Rejection.COSMIC_RAY) & (reasons != Rejection.EXTENDED)
     return reasons, point_like & (found.snr >= min_snr / 2)
+
+
+def judge_by_sky(reasons: Reasons, roughness: Doubles) -> Reasons:
+    """A rough sky spoils the centroid too, so it also takes the place of being faint."""
+    spoilt = (roughness > ROUGHEST) & ((reasons == Rejection.NONE) | (reasons == Rejection.FAINT))
+    return _first_reason((spoilt, Rejection.ROUGH_SKY), (~spoilt, reasons))
 
 
 def judge_by_mask(cutouts: Cutouts, fwhm: float) -> Reasons:

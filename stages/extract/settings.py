@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from fpfpipe.stages.settings import Settings, setting
 
 MAX_STAMP_SIZE = 256
+LOWEST_SNR = 10.0
 
 
 @dataclass(frozen=True)
@@ -18,7 +19,7 @@ class ExtractSettings(Settings):
         minimum=8,
         maximum=MAX_STAMP_SIZE,
     )
-    min_snr: float = setting(20.0, "Faintest PSF star, as a matched-filter SNR.", minimum=10.0)
+    min_snr: float = setting(20.0, "Faintest PSF star, as a matched-filter SNR.", minimum=LOWEST_SNR)
     reserve: float = setting(
         0.2, "Share of the PSF stars that is held out of the fit to judge it.", minimum=0.0, maximum=0.5
     )

@@ -9,10 +9,8 @@ from numpy.typing import NDArray
 
 from fpfpipe.stages.data.ccd import Box
 from fpfpipe.stages.data.sky import SkyFrames, Wcs
-from fpfpipe.stages.data.stamps import Rejection
 from fpfpipe.stages.extract.measure import Candidates
-from fpfpipe.stages.extract.selection import Reasons, judge_by_locus, judge_given
-from fpfpipe.stages.numerics.arrays import Bools, Doubles
+from fpfpipe.stages.numerics.arrays import Doubles
 
 
 def pixel_scale(wcs: Wcs | None, bounds: Box) -> float:
@@ -37,18 +35,3 @@ def number_by_reference(found: Candidates, reference: Doubles, radius: float) ->
     vouched, first = np.unique(nearest[close], return_index=True)
     number[vouched] = rows[close[first]]
     return number
-
-
-def judge_vouched(
-    found: Candidates, listed: Bools, flawed: Reasons, sharp: Bools, bounds: Box, min_snr: float
-) -> tuple[Reasons, Bools]:
-    """As `judge_by_locus`, but the `listed` alone make the locus, and they need none to be stars.
-
-    The locus still judges them, since a catalogue also lists close pairs and the nuclei of galaxies.
-    """
-    reasons, stamped = judge_by_locus(found, flawed, sharp, bounds, min_snr, listed)
-    if not stamped.any():
-        given, _ = judge_given(found, flawed, min_snr)
-        reasons, stamped = np.where(sharp, reasons, given), listed & ~sharp
-    reasons[(reasons == Rejection.NONE) & ~listed] = Rejection.UNLISTED
-    return reasons, stamped

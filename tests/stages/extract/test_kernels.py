@@ -123,6 +123,7 @@ def test_neighbours_are_the_regions_of_excess_that_hold_a_seed(frame, found):
     for k, (image, mask) in enumerate(zip(cutouts.image, cutouts.mask, strict=True)):
         shift = cubic_taps(cutouts.offsets[k])
         model, allowance = (stars.flux[k] * filtered(each, *shift) for each in template[:2])
+        allowance *= template.widening[k]
         excess = np.where(mask & ~np.uint8(PixelFlag.NEIGHBOUR), 0, image - model)
         excess = filtered(excess, template.smoothing, template.smoothing)
         noise = stars.sigma[k] * template.noise

@@ -125,8 +125,7 @@ def test_real_cutouts_give_exactly_their_clear_stars(real_data, name, positions)
     np.testing.assert_allclose(np.column_stack([clear.x, clear.y]), positions, atol=1)
 
 
-@pytest.mark.parametrize("name", ["2mass_galactic_centre_k.fits", "hst_wfc3_flc.fits"])
-def test_real_images_without_usable_stars_say_so(real_data, name):
-    for result in extract_file(real_data / name):
+def test_real_images_without_usable_stars_say_so(real_data):
+    for result in extract_file(real_data / "hst_wfc3_flc.fits"):
         assert len(psf_stars(result)) == 0
         assert result.notes[0].startswith("no stars: ")

@@ -1,0 +1,159 @@
+"""Improve the profile from the brighter stars, once their neighbours are taken out."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fpfpipe.stages.extract.profile import PointSources, Profile
+from fpfpipe.stages.numerics.arrays import Bools, Doubles, Singles
+from fpfpipe.stages.numerics.polynomial import count_terms, polynomial_terms
+from fpfpipe.stages.numerics.robust import median, scatter
+
+REACH_FWHM, REACH_PIXELS = 4.0, 14.0  # at least: the part of each star that can depart from a Moffat
+FEWEST_STARS = 3
+STARS_PER_TERM = 8  # of the polynomials of size and shear
+TOLERANCE = 0.02  # of its own light: no brighter star is trusted further
+UNLIKE = 0.3  # in log size and shear: so different a source is a hit, a galaxy or a blend
+CLIP, LEAST_SCATTER = 3.0, 0.005
+BETAS = 1.8, 12.0
+SMOOTHING = 0.15  # FWHM: the σ of the kernel that turns the stars' residuals into a table
+SIGNIFICANCE = 2.5  # a change to the table counts from this many times its noise
+NUDGE = 0.03  # for derivatives
+
+
+def reach(profile: Profile) -> int:
+    return math.ceil(max(REACH_FWHM * profile.fwhm, REACH_PIXELS))
+
+
+def learn_profile(
+    profile: Profile,
+    stars: PointSources,
+    corner: tuple[NDArray[np.int64], NDArray[np.int64]],
+    residuals: Singles,
+    weights: Singles,
+    terms: Doubles,
+    sky_order: int,
+) -> tuple[Profile, Doubles] | None:
+    """A better profile, and the change to the polynomials of size and shear, (terms, 3); or None.
+
+    `residuals` and their `weights` are squares that start at each star's `corner`. `terms` is (n, terms).
+    Each star has a polynomial of `sky_order` under it.
+    """
+    n, size = residuals.shape[:2]
+    modes = _modes(profile, stars, corner, size, sky_order).reshape(n, -1, size * size)
+    left = residuals.reshape(n, -1)
+    # Between a star's light and its peak, since rings and spikes make its outskirts the least like a Moffat.
+    light2 = abs(modes[:, 0]) * modes[:, 0].max(axis=1, keepdims=True)
+    weight = weights.reshape(n, -1) / (1 + weights.reshape(n, -1) * TOLERANCE**2 * light2)
+    amounts, variances, remainders = _solve(modes, left, weight)
+    # A hit or a source that was not found may lie beside the star.
+    typical = np.maximum(scatter(remainders * np.sqrt(weight)), 1)[:, None]
+    weight /= 1 + weight * remainders**2 / ((2 * CLIP * typical) ** 2 + weight * 0.2**2 * light2)
+    weight /= typical**2
+    amounts, variances, remainders = _solve(modes, left, weight)
+
+    kept = np.all(abs(amounts[:, 3:6]) < UNLIKE, axis=1) & (abs(amounts[:, 0]) < 0.5)
+    if np.count_nonzero(kept) < FEWEST_STARS:
+        return None
+    change, kept = _fit_field(terms, amounts[:, 3:7], variances[:, 3:7], kept)
+    # The wings are nearly the same everywhere, and too uncertain to map.
+    wings = np.average(terms[kept] @ change[:, 3], weights=1 / (variances[kept, 6] + LEAST_SCATTER**2))
+    beta = 1 / np.clip(1 / profile.beta + wings, 1 / BETAS[1], 1 / BETAS[0])
+    # What a Moffat's wings cannot be goes into the table.
+    remainders += np.float32(wings - (1 / beta - 1 / profile.beta)) * modes[:, 6]
+    correction = profile.correction + _stack(
+        profile, stars[kept], (corner[0][kept], corner[1][kept]), remainders[kept], weight[kept]
+    )
+    return replace(profile, beta=float(beta), correction=correction), change[:, :3]
+
+
+def _modes(
+    profile: Profile,
+    stars: PointSources,
+    corner: tuple[NDArray[np.int64], NDArray[np.int64]],
+    size: int,
+    sky_order: int,
+) -> Singles:
+    """(n, modes, size, size): each star, its slopes by x, y, size, shear and 1 / β, and its sky."""
+    stars = replace(stars, reach=np.full(len(stars), float(size)))
+    light = profile.draw_each(stars, *corner, size)
+    nudged = [replace(stars, x=stars.x + NUDGE), replace(stars, y=stars.y + NUDGE)]
+    nudged += [replace(stars, shape=stars.shape + step) for step in NUDGE * np.eye(3)]
+    images = [profile.draw_each(each, *corner, size) for each in nudged]
+    images.append(profile.with_beta(1 / (1 / profile.beta + NUDGE)).draw_each(stars, *corner, size))
+    v, u = np.indices((size, size)).reshape(2, -1) / (size // 2) - 1
+    sky = polynomial_terms(u, v, sky_order).astype(np.float32).reshape(-1, size, size)
+    star = np.stack([light, *((image - light) / np.float32(NUDGE) for image in images)], axis=1)
+    return np.concatenate([star, np.broadcast_to(sky, (len(stars), *sky.shape))], axis=1)
+
+
+def _solve(modes: Singles, left: Singles, weight: Singles) -> tuple[Doubles, Doubles, Singles]:
+    """Each star's amounts of the modes, their variances, and what they leave."""
+    weighted = modes * np.sqrt(weight)[:, None]
+    scale = np.maximum(np.linalg.norm(weighted, axis=2), 1e-20)
+    weighted /= scale[:, :, None]
+    covariance = np.linalg.inv((weighted @ weighted.mT).astype(float) + 1e-5 * np.eye(modes.shape[1]))
+    amounts = (covariance @ (weighted @ (left * np.sqrt(weight))[:, :, None]))[:, :, 0] / scale
+    remainders = left - (amounts[:, None].astype(np.float32) @ modes)[:, 0]
+    return amounts, np.einsum("nii->ni", covariance) / scale.astype(float) ** 2, remainders
+
+
+def _fit_field(terms: Doubles, values: Doubles, variances: Doubles, kept: Bools) -> tuple[Doubles, Bools]:
+    """A polynomial for each column, and the stars that agree with those of size and shear."""
+    order = max(each for each in range(3) if each == 0 or count_terms(each) * STARS_PER_TERM <= kept.sum())
+    change, usable = np.zeros((terms.shape[1], values.shape[1])), kept
+    change[0] = median(values[kept], axis=0)
+    for _ in range(3):
+        misses = values - terms @ change
+        spread = np.maximum(scatter(misses[kept], axis=0), LEAST_SCATTER)
+        kept = usable & np.all((misses**2 < CLIP**2 * (spread**2 + variances))[:, :3], axis=1)
+        design = terms[kept, : count_terms(order)]
+        weights = 1 / ((variances + spread**2 / 4) * (1 + (misses / (CLIP * spread)) ** 2))[kept]
+        for column, weight in enumerate(weights.T):
+            prior = np.diag([1e-9] + [1 / 0.1**2] * (design.shape[1] - 1))
+            normal = (design.T * weight) @ design + prior
+            change[: design.shape[1], column] = np.linalg.solve(
+                normal, design.T @ (weight * values[kept, column])
+            )
+    return change, kept
+
+
+def _stack(
+    profile: Profile,
+    stars: PointSources,
+    corner: tuple[NDArray[np.int64], NDArray[np.int64]],
+    remainders: Singles,
+    weight: Singles,
+) -> Singles:
+    """The stars' mean remainder at unit flux, on the table's grid, where it stands above its noise."""
+    from scipy.ndimage import gaussian_filter
+
+    size, step, half = (
+        round(remainders.shape[1] ** 0.5),
+        profile.step,
+        reach(profile) * profile.step,
+    )
+    row, column = np.indices((size, size)).reshape(2, 1, -1)
+    dx, dy = column + (corner[0] - stars.x)[:, None], row + (corner[1] - stars.y)[:, None]
+    xx, xy, yy = stars.rows()[:, 4:, None].transpose(1, 0, 2)
+    i, j = (np.rint(step * each).astype(np.int64) + half for each in (xx * dx + xy * dy, xy * dx + yy * dy))
+    side = 2 * half + 1
+    inside = (i >= 0) & (i < side) & (j >= 0) & (j < side)
+    flux = stars.flux[:, None] * (xx * yy - xy * xy)
+    # No star may weigh much more than the tenth brightest, or its own neighbours would enter the table.
+    weight = weight * np.minimum(np.sort(flux, axis=0)[-min(10, len(flux))] / flux, 1) ** 2
+    sigma = SMOOTHING * profile.fwhm * step
+
+    def smoothed(values: Doubles, width: float) -> Doubles:
+        sums = np.bincount((j * side + i)[inside], values[inside], side * side).reshape(side, side)
+        return gaussian_filter(sums, width, mode="constant", truncate=3)
+
+    total = np.maximum(smoothed(weight * flux**2, sigma), 1e-100)
+    mean = smoothed(weight * flux * remainders, sigma) / total
+    # From the stars' own scatter, so that what only one of them shows is noise.
+    noise2 = smoothed((weight * flux * remainders) ** 2, sigma / 2**0.5) / (4 * np.pi * sigma**2) / total**2
+    mean *= np.clip(1 - SIGNIFICANCE**2 * noise2 / np.maximum(mean**2, 1e-300), 0, 1)
+    mean *= np.clip(4 - 4 * np.hypot(*np.indices(mean.shape) - half) / half, 0, 1)
+    return np.pad(mean, len(profile.table) // 2 - half).astype(np.float32)
