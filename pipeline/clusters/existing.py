@@ -33,7 +33,7 @@ def existing_cluster(scheduler: str) -> Iterator[Client]:
 
 
 def _address_in(file: Path) -> str:
-    # A job script starts the scheduler and the run together, so the file may be absent or empty at first.
+    # A job script starts the scheduler and the run together, so the file may be absent or half written.
     limit = parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
     deadline = time.monotonic() + limit
     if not _is_written(file):
@@ -52,6 +52,11 @@ def _address_in(file: Path) -> str:
 
 def _is_written(file: Path) -> bool:
     try:
-        return file.stat().st_size > 0
-    except OSError:
-        return False
+        content = file.read_bytes()
+    except OSError as error:
+        return not isinstance(error, FileNotFoundError | NotADirectoryError)  # which will be reported
+    try:
+        json.loads(content)
+    except ValueError:
+        return bool(content) and not content.startswith(b"{")
+    return True

@@ -54,6 +54,8 @@ def read_arrow(
                 groups = [
                     i for i in groups if table.metadata.row_group(i).column(place).statistics.min == value
                 ]
+            if not groups:  # which pyarrow 18 takes for an error
+                return table.schema_arrow.empty_table().select(columns or table.schema_arrow.names)
             return table.read_row_groups(groups, columns, use_threads=False)
     except (OSError, pa.ArrowInvalid) as error:
         raise StoreError(

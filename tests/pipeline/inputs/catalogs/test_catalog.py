@@ -1,6 +1,7 @@
 import gzip
 
 import numpy as np
+import pandas as pd
 import pytest
 from astropy.coordinates import SkyCoord
 from astropy.io import fits
@@ -79,7 +80,8 @@ def test_units_and_missing_values_are_honoured(tmp_path, place, kind):
     ids = MaskedColumn(np.array(IDS, "i8"), mask=np.arange(len(IDS)) == 3)
     table = Table({"id": ids, "ra": np.radians(RA), "dec": DEC * 3600}, units={"ra": "rad", "dec": "arcsec"})
     if kind == "parquet":  # which has no units
-        Table({"id": ids, "ra": RA, "dec": DEC}).to_pandas().to_parquet(tmp_path / "stars")
+        nullable = pd.arrays.IntegerArray(np.array(ids), ids.mask)  # astropy 7.0 would round them to floats
+        pd.DataFrame({"id": nullable, "ra": RA, "dec": DEC}).to_parquet(tmp_path / "stars")
     else:
         table.write(tmp_path / "stars", format=kind)
     assert_clean(place(tmp_path / "stars"), [*IDS[:3], "", *IDS[4:]])
