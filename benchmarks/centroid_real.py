@@ -51,9 +51,9 @@ def halves(stamps: Stamps) -> list[object]:
         one, other = (
             learn_offsets(dataclasses.replace(batch, training=stars & side)) for side in (half, ~half)
         )
-        differences.append((one.offset - other.offset)[:, stars])
-        errors.append(np.sqrt(one.variance + other.variance)[:, stars])
-    offset = learn_offsets(batch).offset[:, stars]
+        differences.append((one.offsets - other.offsets)[stars, :2])
+        errors.append(np.sqrt((one.offsets + other.offsets)[stars, 2:]))
+    offset = learn_offsets(batch).offsets[stars, :2].T
     usable = centroid_stars(stamps)["pooled"].usable[stars].mean()
     return [
         stars.sum(),

@@ -1,4 +1,4 @@
-"""A star's precise core, and the slope of its phase at k = 0 within apertures that widen about that core.
+"""The slope of a star's phase at k = 0, within apertures that widen about its core.
 
 That slope is the first moment of the light in the aperture, so it is summed in real space, where no
 polynomial has to be extrapolated. A wider aperture is nearer the centroid, and noisier.
@@ -6,74 +6,52 @@ polynomial has to be extrapolated. A wider aperture is nearer the centroid, and 
 
 import functools
 import math
-from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple
 
 import numpy as np
 from numba.extending import register_jitable
 
-from fpfpipe.stages.centroid import blocks
+from fpfpipe.stages.centroid import blocks, cores
 from fpfpipe.stages.centroid.blocks import Stars
 from fpfpipe.stages.centroid.lanes import LANES, Block, Lanes, write, zeros
 from fpfpipe.stages.centroid.locate import MOFFAT_RADIUS2
+from fpfpipe.stages.centroid.wings import Rings, describe_rings
 from fpfpipe.stages.jit import inner, kernel
-from fpfpipe.stages.numerics.arrays import Bools, Doubles, Singles
+from fpfpipe.stages.numerics.arrays import Doubles, Singles
 
-CORE_WINDOW = 0.7  # of the star's width: the most precise for a Moffat
-CORE_BLUR = 1.0  # pixels, added in quadrature, so that an undersampled core is not drawn to a pixel's centre
-LEAST_CORE_WINDOW = 1.3  # pixels, likewise; it acts below a FWHM of 2.5 px
-APERTURES = 5  # the last is as wide as the stamp allows
+APERTURES = 6  # the last is as wide as the stamp allows
 WIDE = 2  # the one that checks what the others predict
-INNERMOST, LAST_BUT_ONE = 3.5, 7.5  # half-sides, in widths
+INNERMOST, LAST_BUT_ONE = 3.1, 11.0  # half-sides, in widths
+LEAST_RADIUS = 3.2  # pixels; in a smaller aperture the moments depend on where the star lies within a pixel
 
-# How a wing's lopsided light may fall off: x (1 + r² / a²)^−p, with a in widths. Diffraction has p = 2.5.
-WING_SCALES, WING_POWERS = (1.0, 1.7, 2.5), (2.5, 3.0, 4.0)
+# The edge of a stamp cuts off the wings, so its first moment follows a shift of the star only in part. The
+# share that is lost is about this times (width / half-side)².
+CUT_OFF = 0.3
 
-# Columns of `Apertures.measure`, after x, y and their variances. Then come x and y moments for each aperture.
-PHOTONS, INNER_FLUX, WHOLE_FLUX, RIM_FLUX, MOMENTS = range(4, 9)
+# Columns of `Apertures.measure`, after those of `cores`. Then come x and y moments for each aperture.
+PHOTONS, INNER_FLUX, WHOLE_FLUX, RIM_FLUX, MOMENTS = range(cores.COLUMNS, cores.COLUMNS + 5)
 
 
-@dataclass(frozen=True)
-class Apertures:
+class Apertures(NamedTuple):
     """Square apertures with soft edges, and what noise, sky and wings do to the moments within them."""
 
     width: float  # of the stars that they are made for
     edges: Singles  # (APERTURES, 2): where each starts to fade and where it ends, in pixels from the core
     gradient: Doubles  # the moments of a sky that rises by one in each pixel
-    levelling: Doubles  # a matrix that takes a gradient out of the moments, as the outermost ring shows it
-    ring_covariance: Doubles  # of the differences between the apertures' moments, under noise of one
-    inner_sky: float  # the variance of the levelled innermost moment, likewise
+    levelling: (
+        Doubles  # sums the moments to the innermost one, less a gradient as the outermost ring shows it
+    )
+    inner_sky: float  # the variance of that, under noise of one
     inner_photons: float  # and for each unit of the star's photon noise
     wide_sky: float  # of the levelled moment in the aperture WIDE
-    wings: Doubles  # (profiles, rings): the moments of wings that add 1 to the levelled innermost one
+    middle: tuple[float, float]  # of the stamp
+    cut_off: float  # the share of a star's distance from there that is lost to the stamp's first moment
+    rings: Rings
 
     def measure(self, stars: Stars) -> Singles:
         values = np.empty((len(stars.rows), MOMENTS + 2 * APERTURES), np.float32)
         _measure(stars, self.edges, self.gradient, values)
         return values
-
-
-@dataclass(frozen=True)
-class Moments:
-    """What the apertures hold of n stars, in units of a pixel's noise."""
-
-    valid: Bools  # the others hold harmless numbers
-    photons: Doubles  # the variance that a unit of starlight adds
-    inner_flux: Doubles
-    whole_flux: Doubles
-    rim_flux: Doubles  # what was taken off the whole aperture as sky
-    first: Doubles  # (APERTURES, 2, n): Σ x I and Σ y I about the core, with the sky's gradient left in
-    fill_errors: Doubles  # how far the error of inpainting would move those
-
-    @classmethod
-    def unpack(cls, values: Singles, fill_errors: Singles) -> Self:
-        """From what `Batch.measure` makes of `Apertures.measure`."""
-        columns, moved = (np.array(table.T, float, order="C") for table in (values, fill_errors[:, MOMENTS:]))
-        valid = np.isfinite(columns.sum(axis=0) + moved.sum(axis=0)) & (columns[INNER_FLUX] > 0)
-        columns[:, ~valid], moved[:, ~valid] = 1, 0
-        photons, inner_flux, whole_flux, rim_flux = columns[PHOTONS:MOMENTS]
-        first, moved = columns[MOMENTS:].reshape(APERTURES, 2, -1), moved.reshape(APERTURES, 2, -1)
-        return cls(valid, photons, inner_flux, whole_flux, rim_flux, first, moved)
 
 
 def apertures_for(width: float, room: float, shape: tuple[int, ...]) -> Apertures:
@@ -84,9 +62,11 @@ def apertures_for(width: float, room: float, shape: tuple[int, ...]) -> Aperture
 @functools.lru_cache(maxsize=64)
 def _apertures(width: float, room: float, shape: tuple[int, int]) -> Apertures:
     radii = np.geomspace(
-        min(INNERMOST * width, 0.6 * room), min(LAST_BUT_ONE * width, 0.8 * room), APERTURES - 1
+        min(max(INNERMOST * width, LEAST_RADIUS), 0.6 * room),
+        min(LAST_BUT_ONE * max(width, 0.7), 0.8 * room),
+        APERTURES - 1,
     )
-    soft = min(0.8 * width, 0.12 * room)
+    soft = min(max(0.8 * width, 1), 0.12 * room)
     edges = np.array([*((radius - soft, radius + soft) for radius in radii), (room - 0.25, room + 1.25)])
 
     y, x = (np.arange(n) - (n - 1) / 2 for n in shape)
@@ -103,69 +83,55 @@ def _apertures(width: float, room: float, shape: tuple[int, int]) -> Apertures:
     # The innermost moment is taken about the core, so it shares some of the core's noise.
     star = (1 + r2 / (MOFFAT_RADIUS2 * width**2)) ** -3
     moved = x * star / (MOFFAT_RADIUS2 * width**2 + r2)
-    core = x * np.exp(-r2 / (2 * core_variance(width)))
+    core = x * np.exp(-r2 / (2 * cores.window_variance(width)))
     influence2 = (innermost - core * (innermost @ moved) / (core @ moved)) ** 2
 
-    wings = np.array([x * (1 + r2 / (a * width) ** 2) ** -p for a in WING_SCALES for p in WING_POWERS])
-    rings = np.diff(filters, axis=0)
+    to_wide = np.cumsum((levelling[WIDE] - levelling[0])[:0:-1])[::-1]
     return Apertures(
         width,
         edges.astype(np.float32),
         gradient,
-        levelling,
-        ring_covariance=rings @ rings.T,
-        inner_sky=influence2.sum(),
-        inner_photons=influence2 @ star / star.sum(),
-        wide_sky=np.square(levelling[WIDE] @ filters).sum(),
-        wings=wings @ rings.T / (wings @ (x - innermost))[:, None],
+        levelling[0],
+        inner_sky=float(influence2.sum()),
+        inner_photons=float(influence2 @ star / star.sum()),
+        wide_sky=float(np.square(levelling[WIDE] @ filters).sum()),
+        middle=((shape[1] - 1) / 2, (shape[0] - 1) / 2),
+        cut_off=CUT_OFF * min(2 * width / min(shape), 0.3) ** 2,
+        rings=describe_rings(np.diff(filters, axis=0), x, r2 / width**2, x - innermost, to_wide),
     )
 
 
 @kernel()
 def _measure(stars: Stars, edges: Singles, gradient: Doubles, values: Singles) -> None:
     _, ny, nx = stars.stamps.shape
-    image, along_x, along_y = zeros(ny, nx), zeros(3, nx), zeros(3, ny)
-    sums, weights = zeros(3, 3), zeros(3, 3)
+    image, along_x, along_y, sums = zeros(ny, nx), zeros(4, nx), zeros(4, ny), zeros(4, 4)
     for first in range(0, len(stars.rows), LANES):
         core, photons = blocks.load_stars(stars, first, image)
-        x, y, width = core.x, core.y, math.sqrt(core_variance(core.width))
-        for _ in range(2):  # Newton's steps to the peak of the star as the window smooths it
-            blocks.gaussian_moments(x, width, along_x)
-            blocks.gaussian_moments(y, width, along_y)
-            blocks.project(image, along_x, along_y, sums)
-            xx, xy, yy = sums[0, 0] - sums[0, 2], -sums[1, 1], sums[0, 0] - sums[2, 0]
-            scale = width / (xx * yy - xy * xy)
-            x += scale * (yy * sums[0, 1] - xy * sums[1, 0])
-            y += scale * (xx * sums[1, 0] - xy * sums[0, 1])
-        for axis, centre, by_x, by_y in (0, x, yy, -xy), (1, y, -xy, xx):
-            weights[0, 1], weights[1, 0] = scale * by_x, scale * by_y
-            write(values, first, axis, centre)
-            write(values, first, 2 + axis, blocks.propagate(image, along_x, along_y, weights, photons))
+        x, y = cores.measure(image, core, photons, (along_x, along_y, sums), values, first)
         write(values, first, PHOTONS, photons)
 
         # The plane on a stamp's rim may be the star's own wing, which only many stars together can tell.
         sky = blocks.read_sky(stars.table, first)
         write(values, first, RIM_FLUX, sky.level / sky.sigma * (edges[-1, 0] + edges[-1, 1]) ** 2)
-        for i in range(APERTURES):
-            _aperture_moments(x, edges[i, 0], edges[i, 1], along_x)
-            _aperture_moments(y, edges[i, 0], edges[i, 1], along_y)
+        for pair in range(0, APERTURES, 2):
+            _aperture_moments(x, edges[pair : pair + 2], along_x)
+            _aperture_moments(y, edges[pair : pair + 2], along_y)
             blocks.project(image, along_x, along_y, sums)
-            write(values, first, WHOLE_FLUX if i else INNER_FLUX, sums[0, 0])
-            write(values, first, MOMENTS + 2 * i, sums[0, 1] + gradient[i] * sky.slope_x / sky.sigma)
-            write(values, first, MOMENTS + 2 * i + 1, sums[1, 0] + gradient[i] * sky.slope_y / sky.sigma)
+            for i, row in (pair, 0), (pair + 1, 2):
+                tilt = gradient[i] / sky.sigma
+                write(values, first, WHOLE_FLUX if i else INNER_FLUX, sums[row, row])
+                write(values, first, MOMENTS + 2 * i, sums[row, row + 1] + tilt * sky.slope_x)
+                write(values, first, MOMENTS + 2 * i + 1, sums[row + 1, row] + tilt * sky.slope_y)
 
 
 @inner
-def _aperture_moments(centre: Lanes, start: float, end: float, windows: Block) -> None:
-    for pixel in range(windows.shape[1]):
-        weight = fade(min(max((end - abs(pixel - centre)) * (1 / (end - start)), 0), 1))
-        windows[0, pixel], windows[1, pixel] = weight, weight * (pixel - centre)
-
-
-@register_jitable
-def core_variance(width: Lanes) -> Lanes:
-    """Of the Gaussian window that finds the core."""
-    return max(CORE_WINDOW**2 * width * width + CORE_BLUR**2, LEAST_CORE_WINDOW**2)
+def _aperture_moments(centre: Lanes, edges: Singles, windows: Block) -> None:
+    """Fill four windows along one axis with A and x A, for each of two apertures."""
+    for i in range(2):
+        end, steepness = edges[i, 1], 1 / (edges[i, 1] - edges[i, 0])
+        for pixel in range(windows.shape[1]):
+            weight = fade(min(max((end - abs(pixel - centre)) * steepness, 0), 1))
+            windows[2 * i, pixel], windows[2 * i + 1, pixel] = weight, weight * (pixel - centre)
 
 
 @register_jitable

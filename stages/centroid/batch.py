@@ -1,5 +1,6 @@
 """What every method starts from: stamps with their noise, sky and core known, and inpainted if need be."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
@@ -12,6 +13,7 @@ from fpfpipe.stages.centroid.blocks import Rows, Stars
 from fpfpipe.stages.centroid.first_fit import first_fit
 from fpfpipe.stages.centroid.inpaint import inpaint
 from fpfpipe.stages.data.centroids import CentroidFlag, Centroids
+from fpfpipe.stages.jit import kernel
 from fpfpipe.stages.numerics.arrays import Bools, Doubles, Floats, Singles, read_only
 
 SMALLEST_STAMP = 5  # pixels: a cubic phase needs two modes along each axis
@@ -23,7 +25,8 @@ MOST_LOST = 0.4  # of Σ I² may come from the model: a bad column through the c
 MOST_FILL_ERROR = 1.5  # in errors from noise; up to there inpainting adds to the error, and sets no flag
 HARMLESS_FILL_ERROR = 0.02  # pixels; nor does this much, however bright the star
 
-# Plain integers, which numpy takes faster than it does an enum.
+# Plain integers, for the kernels.
+EDGE, MASKED, NEIGHBOUR = CentroidFlag.EDGE.value, CentroidFlag.MASKED.value, CentroidFlag.NEIGHBOUR.value
 NO_STAR, FAILED = CentroidFlag.NO_STAR.value, CentroidFlag.FAILED.value
 
 
@@ -62,64 +65,80 @@ class Batch:
             table[:, [blocks.X, blocks.Y, blocks.WIDTH]] = cores
         first_fit(Stars(stamps, rows, table, gain), search)
 
-        with np.errstate(invalid="ignore", over="ignore"):  # a stamp without a star may hold anything
-            lost_light = table[:, blocks.LOST_CORE] * table[:, blocks.SNR] ** 2
-        spoilt = np.flatnonzero((lost_light > HARMLESS_LOSS**2) | (table[:, blocks.CROWDED] > 0))
-        damaged = Stars(stamps, spoilt, table[spoilt], gain)
-        inpainted = np.empty((2 * len(spoilt), ny, nx), np.float32)
+        flags = np.empty(n, np.int32)
+        spoilt = rows[: _set_flags(table, ny, nx, flags, rows)].copy()
+        rows, inpainted = np.arange(n), np.empty((2 * len(spoilt), ny, nx), np.float32)
         if len(spoilt):
+            damaged = Stars(stamps, spoilt, table[spoilt], gain)
             inpaint(damaged, search, inpainted[: len(spoilt)], inpainted[len(spoilt) :])
-            table[spoilt], rows[spoilt] = damaged.table, -1 - np.arange(len(spoilt))
-
-        batch = cls(
-            stamps, read_only(inpainted), rows, table, gain, positions, training, np.zeros(n, np.int32)
+            table[spoilt] = damaged.table
+            _set_flags(table, ny, nx, flags, rows.copy())
+            rows[spoilt] = -1 - np.arange(len(spoilt))
+        return cls(
+            stamps, read_only(inpainted), rows, table, gain, np.array(positions, order="C"), training, flags
         )
-        room = batch.room
-        batch.flags[table[:, blocks.LOST_CORE] > MOST_LOST] = CentroidFlag.MASKED.value
-        batch.flags[room < EDGE_WIDTHS * table[:, blocks.WIDTH]] |= CentroidFlag.EDGE.value
-        off_middle = np.hypot(table[:, blocks.X] - (nx - 1) / 2, table[:, blocks.Y] - (ny - 1) / 2)
-        mistakable = (table[:, blocks.CROWDED] > 0) & (off_middle > OFF_MIDDLE * table[:, blocks.WIDTH])
-        batch.flags[mistakable] |= CentroidFlag.NEIGHBOUR.value
-        batch.flags[~((table[:, blocks.SNR] >= LEAST_SNR) & (room > 0))] = NO_STAR
-        return batch
 
     def __getitem__(self, chosen: Rows) -> Self:
         columns = "rows", "table", "positions", "training", "flags"
         return replace(self, **{name: getattr(self, name)[chosen] for name in columns})
 
-    @property
-    def room(self) -> Singles:
-        """From each core to the nearest edge of its stamp."""
-        x, y, (_, ny, nx) = self.table[:, blocks.X], self.table[:, blocks.Y], self.stamps.shape
-        return np.minimum(np.minimum(x, nx - 1 - x), np.minimum(y, ny - 1 - y)) + 0.5
-
     def measure(self, measure: Callable[[Stars], Singles]) -> tuple[Singles, Singles]:
         """Get a row of numbers for each star, and how far the error of its inpainting would move them."""
+        if not len(self.inpainted):
+            found = measure(Stars(self.stamps, self.rows, self.table, self.gain))
+            return found, np.zeros(found.shape, np.float32)
         plain, filled = np.flatnonzero(self.rows >= 0), np.flatnonzero(self.rows < 0)
         found = measure(Stars(self.stamps, self.rows[plain], self.table.take(plain, axis=0), self.gain))
-        fill_errors = np.zeros((len(self.rows), found.shape[1]), np.float32)
-        if not len(filled):
-            return found, fill_errors
-        values, rows, table = fill_errors.copy(), -1 - self.rows[filled], self.table[filled]
-        twice = np.append(rows, rows + len(self.inpainted) // 2), np.vstack([table, table])
-        best, perturbed = measure(Stars(self.inpainted, *twice, self.gain)).reshape(2, len(rows), -1)
+        values, fill_errors = np.zeros((2, len(self.rows), found.shape[1]), np.float32)
+        rows, table = -1 - self.rows[filled], self.table[filled]
+        twice = np.concatenate([rows, rows + len(self.inpainted) // 2]), np.concatenate([table, table])
+        best, perturbed = measure(Stars(self.inpainted, *twice, self.gain)).reshape(
+            2, len(rows), values.shape[1]
+        )
         values[plain], values[filled], fill_errors[filled] = found, best, perturbed - best
         return values, fill_errors
 
-    def centroids(self, values: Floats, fill_errors: Singles) -> Centroids:
+    def centroids(self, values: Singles, fill_errors: Singles) -> Centroids:
         """Finish what `measure` gave, where the first columns are x, y and their variances."""
-        columns, flags = np.array(values[:, :4].T, np.float64, order="C"), self.flags.copy()
-        x, y, x_variance, y_variance = columns
-        fill_variance = fill_errors[:, 0].astype(float) ** 2 + fill_errors[:, 1].astype(float) ** 2
-        limit = np.maximum(MOST_FILL_ERROR**2 * (x_variance + y_variance) / 2, HARMLESS_FILL_ERROR**2)
-        uncertain = fill_variance > limit
-        crowded = self.table[uncertain, blocks.CROWDED] > 0
-        flags[uncertain] |= np.where(crowded, CentroidFlag.NEIGHBOUR.value, CentroidFlag.MASKED.value)
-        columns[2:] += fill_variance
+        columns, flags = np.empty((4, len(values))), self.flags.copy()
+        _finish(self.table, values, fill_errors, columns, flags)
+        return Centroids(columns[0], columns[1], columns[2], columns[3], flags)
 
-        # Every method's centroid lies within the star.
-        away = np.maximum(np.abs(x - self.table[:, blocks.X]), np.abs(y - self.table[:, blocks.Y]))
-        flags[~((away < 2 * self.table[:, blocks.WIDTH]) & np.isfinite(x_variance + y_variance))] |= FAILED
-        flags[self.flags == NO_STAR] = NO_STAR
-        columns[:, flags & (NO_STAR | FAILED) != 0] = np.nan
-        return Centroids(x, y, np.sqrt(x_variance), np.sqrt(y_variance), flags)
+
+@kernel()
+def _set_flags(table: Singles, ny: int, nx: int, flags: NDArray[np.int32], spoilt: Rows) -> int:
+    """Set the flags that hold for every method, and ROOM. List the stars to inpaint, and count them."""
+    count = 0
+    for star in range(len(table)):
+        row = table[star]
+        x, y, width, snr = row[blocks.X], row[blocks.Y], row[blocks.WIDTH], row[blocks.SNR]
+        row[blocks.ROOM] = room = min(min(x, nx - 1 - x), min(y, ny - 1 - y)) + 0.5
+        flags[star] = MASKED * (row[blocks.LOST_CORE] > MOST_LOST) + EDGE * (room < EDGE_WIDTHS * width)
+        if row[blocks.CROWDED] and math.hypot(x - (nx - 1) / 2, y - (ny - 1) / 2) > OFF_MIDDLE * width:
+            flags[star] |= NEIGHBOUR
+        if not (snr >= LEAST_SNR and room > 0):
+            flags[star] = NO_STAR
+        if row[blocks.CROWDED] or row[blocks.LOST_CORE] * snr * snr > HARMLESS_LOSS**2:
+            spoilt[count] = star
+            count += 1
+    return count
+
+
+@kernel()
+def _finish(
+    table: Singles, values: Singles, fill_errors: Singles, columns: Doubles, flags: NDArray[np.int32]
+) -> None:
+    for star in range(len(table)):
+        row, x, y, variance = table[star], values[star, 0], values[star, 1], values[star, 2] + values[star, 3]
+        fill_variance = float(fill_errors[star, 0]) ** 2 + float(fill_errors[star, 1]) ** 2
+        if flags[star] != NO_STAR:
+            if fill_variance > max(MOST_FILL_ERROR**2 * variance / 2, HARMLESS_FILL_ERROR**2):
+                flags[star] |= NEIGHBOUR if row[blocks.CROWDED] else MASKED
+            reach = 2 * row[blocks.WIDTH]  # every method's centroid lies within the star
+            if not (abs(x - row[blocks.X]) < reach and abs(y - row[blocks.Y]) < reach):
+                flags[star] |= FAILED
+            flags[star] |= FAILED * (not math.isfinite(variance + fill_variance))
+        for axis in range(2):
+            found = values[star, axis], math.sqrt(values[star, 2 + axis] + fill_variance)
+            columns[axis, star] = math.nan if flags[star] & (NO_STAR | FAILED) else found[0]
+            columns[2 + axis, star] = math.nan if flags[star] & (NO_STAR | FAILED) else found[1]

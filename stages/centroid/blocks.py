@@ -1,11 +1,23 @@
-"""What every kernel does with a block of 16 stamps: load it, weigh it with windows, propagate its noise."""
+"""What every kernel does with a block of 16 stamps: load it and weigh it with windows."""
 
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fpfpipe.stages.centroid.lanes import LANES, Block, Choice, Lanes, anywhere, read, transpose, where, write
+from fpfpipe.stages.centroid.lanes import (
+    LANES,
+    Block,
+    Choice,
+    Lanes,
+    anywhere,
+    clear,
+    read,
+    spread,
+    transpose,
+    where,
+    write,
+)
 from fpfpipe.stages.data.ccd import HUGE
 from fpfpipe.stages.jit import inner
 from fpfpipe.stages.numerics.arrays import Singles
@@ -34,8 +46,8 @@ class Core(NamedTuple):
 
 
 # A star's row in the table that the kernels share: its Sky, its Core, the shares of its Σ I² and of its wings
-# that bad pixels hide, and whether it has a neighbour.
-SIGMA, LEVEL, SLOPE_X, SLOPE_Y, X, Y, WIDTH, SNR, LOST_CORE, LOST_WINGS, CROWDED, COLUMNS = range(12)
+# that bad pixels hide, whether it has a neighbour, and how far its core is from the stamp's edge.
+SIGMA, LEVEL, SLOPE_X, SLOPE_Y, X, Y, WIDTH, SNR, LOST_CORE, LOST_WINGS, CROWDED, ROOM, COLUMNS = range(13)
 
 
 class Stars(NamedTuple):
@@ -75,11 +87,12 @@ def write_row(
 def load(stars: Stars, first: int, raw: Block) -> None:
     """Fill the block with 16 stamps, which have at least 16 pixels each."""
     following = stars.rows[min(first + LANES, len(stars.rows) - 1)]
-    for start in range(0, raw.size, LANES):
+    # Runs that start on a cache line load twice as fast, and numpy's arrays seldom do.
+    for start in range(-(np.intp(stars.stamps.ctypes.data) // 4 % LANES), raw.size, LANES):
         # The processor cannot foresee 16 short runs through memory, so the next block is fetched as one.
         for line in range(LANES):
             prefetch(stars.stamps, following * raw.size + (start + line) * LANES)
-        transpose(stars.stamps, stars.rows, first, min(start, raw.size - LANES), raw)
+        transpose(stars.stamps, stars.rows, first, min(max(start, 0), raw.size - LANES), raw)
 
 
 @inner
@@ -88,10 +101,13 @@ def remove_sky(raw: Block, sky: Sky, image: Block) -> None:
     ny, nx = raw.shape
     scale = 1 / sky.sigma
     for y in range(ny):
-        plane = sky.level + sky.slope_y * (y - (ny - 1) / 2) - sky.slope_x * ((nx - 1) / 2)
-        for x in range(nx):
-            image[y, x] = where(abs(raw[y, x]) < HUGE, (raw[y, x] - plane) * scale, 0)
-            plane += sky.slope_x
+        level, tilt = sky.level + sky.slope_y * (y - (ny - 1) / 2), sky.slope_x * ((nx - 1) / 2)
+        for x in range((nx + 1) // 2):  # from both ends, so that the sum in `tilt` holds up half as many
+            mirrored = max(nx - 1 - x, 0)
+            left, right = raw[y, x], raw[y, mirrored]
+            image[y, x] = where(abs(left) < HUGE, (left - (level - tilt)) * scale, 0)
+            image[y, mirrored] = where(abs(right) < HUGE, (right - (level + tilt)) * scale, 0)
+            tilt -= sky.slope_x
 
 
 @inner
@@ -115,17 +131,19 @@ def gaussian(u: Lanes) -> Lanes:
 
 @inner
 def gaussian_moments(centre: Lanes, width: Lanes, windows: Block) -> None:
-    """Fill three windows along one axis with W, u W and u² W, where u = (pixel − centre) / width."""
+    """Fill four windows along one axis with W, u W, u² W and u³ W, where u = (pixel − centre) / width."""
     scale = 1 / width
     for pixel in range(windows.shape[1]):
         u = (pixel - centre) * scale
         weight = gaussian(u)
-        windows[0, pixel], windows[1, pixel], windows[2, pixel] = weight, u * weight, u * u * weight
+        for power in range(4):
+            windows[power, pixel] = weight
+            weight *= u
 
 
 @inner
-def _support(windows: Block) -> tuple[int, int]:
-    """The range of pixels outside which the first and the last window are zero in every lane."""
+def support(windows: Block) -> tuple[int, int]:
+    """The range of pixels outside which the first and the third window are zero in every lane."""
     start, stop = 0, windows.shape[1]
     while start < stop and not anywhere(abs(windows[0, start]) + abs(windows[2, start]) > 0):
         start += 1
@@ -136,35 +154,24 @@ def _support(windows: Block) -> tuple[int, int]:
 
 @inner
 def project(image: Block, along_x: Block, along_y: Block, sums: Block) -> None:
-    """sums[j, i] = Σ along_y[j, y] along_x[i, x] image[y, x], for three windows along each axis."""
-    (x0, x1), (y0, y1) = _support(along_x), _support(along_y)
-    for j in range(3):
-        sums[j, 0] = sums[j, 1] = sums[j, 2] = 0
+    """sums[j, i] = Σ along_y[j, y] along_x[i, x] image[y, x], for four windows along each axis."""
+    (x0, x1), (y0, y1) = support(along_x), support(along_y)
+    clear(sums)
     for y in range(max(y0, 0), y1):
-        first = second = third = 0.0
-        for x in range(max(x0, 0), x1):
-            first += along_x[0, x] * image[y, x]
-            second += along_x[1, x] * image[y, x]
-            third += along_x[2, x] * image[y, x]
-        for j in range(3):
-            sums[j, 0] += along_y[j, y] * first
-            sums[j, 1] += along_y[j, y] * second
-            sums[j, 2] += along_y[j, y] * third
+        row = dots(along_x, 0, image, y, x0, x1)
+        for j in range(4):
+            for i in range(4):
+                sums[j, i] += along_y[j, y] * row[i]
 
 
 @inner
-def propagate(image: Block, along_x: Block, along_y: Block, weights: Block, photons: Lanes) -> Lanes:
-    """The variance of Σ weights × sums, where `project` makes the sums."""
-    (x0, x1), (y0, y1) = _support(along_x), _support(along_y)
-    sky = star = 0.0
-    for y in range(max(y0, 0), y1):
-        first = second = third = 0.0
-        for j in range(3):
-            first += along_y[j, y] * weights[j, 0]
-            second += along_y[j, y] * weights[j, 1]
-            third += along_y[j, y] * weights[j, 2]
-        for x in range(max(x0, 0), x1):
-            influence = first * along_x[0, x] + second * along_x[1, x] + third * along_x[2, x]
-            sky += influence * influence
-            star += influence * influence * image[y, x]
-    return sky + photons * max(star, 0)
+def dots(
+    matrix: Block | Singles, first: int, block: Block, row: int, start: int, stop: int
+) -> tuple[Lanes, ...]:
+    """matrix[first : first + 4, start:stop] @ block[row, start:stop]. Four sums stay in registers."""
+    a = b = c = d = spread(0)
+    for x in range(max(start, 0), stop):
+        value = block[row, x]
+        a, b = a + matrix[first, x] * value, b + matrix[first + 1, x] * value
+        c, d = c + matrix[first + 2, x] * value, d + matrix[first + 3, x] * value
+    return a, b, c, d

@@ -20,8 +20,8 @@ def first_fit(stars: Stars, search: bool) -> None:
     """
     _, ny, nx = stars.stamps.shape
     raw, image, smoothed = zeros(ny, nx), zeros(ny, nx), zeros(ny + 2, nx + 2)
-    along_x, along_y, sums, tiles = zeros(3, nx), zeros(3, ny), zeros(3, 3), zeros(sky.RIM_TILES, 4)
-    differences = zeros(1, ny * nx)
+    along_x, along_y, sums, tiles = zeros(4, nx), zeros(4, ny), zeros(4, 4), zeros(sky.RIM_TILES, 4)
+    differences = zeros(1, ny * nx + 1)
     for first in range(0, len(stars.rows), LANES):
         blocks.load(stars, first, raw)
         largest, holed = mark_bad(raw)
@@ -33,13 +33,15 @@ def first_fit(stars: Stars, search: bool) -> None:
         if search:
             plane = sky.fit_plane(raw, plane.sigma, tiles)
         blocks.remove_sky(raw, plane, image)
+        start, peaks = core, spread(1)
         if search:
             locate.smooth(image, smoothed)
-            core, peaks = locate.find_peaks(smoothed)
-            crowded = peaks > 1
-        core = locate.fit_core(image, core, along_x, along_y, sums)
+            start, peaks = locate.find_peaks(smoothed)
+        core = locate.fit_core(image, start, along_x, along_y, sums)
         if search:
-            crowded |= locate.has_spike(image, smoothed, core) | locate.has_shoulder(smoothed, core)
+            crowded = locate.has_spike(image, smoothed, core) | locate.has_shoulder(smoothed, core)
+        if anywhere(peaks > 1):
+            crowded |= (peaks > 1) & locate.has_second_peak(smoothed, start, core)
 
         lost = locate.hidden_light(raw, core) if anywhere(holed) else (spread(0), spread(0))
         blocks.write_row(stars.table, first, sky.spare_wings(plane, core, ny, nx), core, lost, crowded)
@@ -48,11 +50,15 @@ def first_fit(stars: Stars, search: bool) -> None:
 @inner
 def mark_bad(raw: Block) -> tuple[Lanes, Choice]:
     """Make every bad pixel NaN. Return the largest of the others, and whether there was any."""
-    largest, whole = spread(0), True
+    largest = spread(0)
     for y in range(raw.shape[0]):
         for x in range(raw.shape[1]):
-            good = abs(raw[y, x]) < HUGE
-            raw[y, x] = where(good, raw[y, x], math.nan)
-            largest = max(abs(raw[y, x]), largest)
-            whole &= good
-    return largest, ~whole
+            largest = max(min(abs(raw[y, x]), HUGE), largest)  # HUGE for a NaN too
+    holed = largest >= HUGE
+    if anywhere(holed):
+        largest = spread(0)
+        for y in range(raw.shape[0]):
+            for x in range(raw.shape[1]):
+                raw[y, x] = where(abs(raw[y, x]) < HUGE, raw[y, x], math.nan)
+                largest = max(abs(raw[y, x]), largest)
+    return largest, holed

@@ -26,7 +26,7 @@ def inpaint(stars: Stars, search: bool, inpainted: Singles, perturbed: Singles) 
     raw, image, error = zeros(ny, nx), zeros(ny, nx), zeros(ny, nx)
     smoothed, foreign, wing = zeros(ny + 2, nx + 2), zeros(ny + 2, nx + 2), zeros(ny + 2, nx + 2)
     passes, tops = zeros(ny + 2, nx + 2), zeros(ny + 2, nx + 2)
-    along_x, along_y, sums, tiles = zeros(3, nx), zeros(3, ny), zeros(3, 3), zeros(sky.RIM_TILES, 4)
+    along_x, along_y, sums, tiles = zeros(4, nx), zeros(4, ny), zeros(4, 4), zeros(sky.RIM_TILES, 4)
     for first in range(0, len(stars.rows), LANES):
         blocks.load(stars, first, raw)
         mark_bad(raw)
@@ -40,9 +40,10 @@ def inpaint(stars: Stars, search: bool, inpainted: Singles, perturbed: Singles) 
             _fill(raw, core, wing, image, error)
             if turn < SETTLE:
                 locate.smooth(image, smoothed)
+                width = core.width
                 core, peaks = locate.find_peaks(smoothed)
                 if turn == FIND_NEIGHBOURS and anywhere(peaks > 1):
-                    crowded = neighbours.find(smoothed, core.x, core.y, passes, tops, foreign)
+                    crowded = neighbours.find(smoothed, core, width, passes, tops, foreign)
                     neighbours.mask(foreign, raw, image)
             core = locate.fit_core(image, core, along_x, along_y, sums)
             if turn == FIND_NEIGHBOURS and anywhere(crowded):

@@ -7,6 +7,7 @@ loops as short as a stamp's, nor for a matrix solve. Plain numbers mix with lane
 depend on its company.
 """
 
+import itertools
 import math
 import operator
 from collections.abc import Callable
@@ -62,7 +63,7 @@ def _broadcast(context: Any, builder: Any, source: Any, target: Any, value: Any)
 
 
 def _shuffle(builder: Any, first: Any, second: Any, picks: list[int]) -> Any:
-    return builder.shuffle_vector(first, second, ir.VectorType(_INT, LANES)(picks))
+    return builder.shuffle_vector(first, second, ir.VectorType(_INT, len(picks))(picks))
 
 
 def _define(function: Any, arity: int, emit: Callable[..., Any], takes: Any, gives: Any) -> None:
@@ -217,21 +218,35 @@ def write(typing: Any, table: Any, first: Any, column: Any, value: Any) -> Any:
     return types.void(table, types.intp, types.intp, _lanes), emit
 
 
+# For each of 8 vectors, the two that it is made of and its picks: swap halves, then twice zip within halves.
+_HALVES = [0, 1, 2, 3, 8, 9, 10, 11], [4, 5, 6, 7, 12, 13, 14, 15]
+_ZIPS = [0, 8, 1, 9, 4, 12, 5, 13], [2, 10, 3, 11, 6, 14, 7, 15]
+_ZIP = [(four + i, four + i + 2, picks) for four in (0, 4) for i in (0, 1) for picks in _ZIPS]
+_TRANSPOSE = [(i, i + 4, picks) for picks in _HALVES for i in range(4)], _ZIP, _ZIP
+
+
 @intrinsic
 def transpose(typing: Any, stamps: Any, rows: Any, first: Any, start: Any, block: Any) -> Any:
     """Copy 16 pixels, from flat index `start` on, of stamps[rows[first : first + 16]] to a block."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         source, target = (context.make_array(signature.args[i])(context, builder, values[i]) for i in (0, 4))
-        vectors = []
-        for row in _lane_pointers(context, builder, rows, *values[1:3]):
-            pixels = builder.gep(_item(builder, source, builder.load(row)), [values[3]])
-            vectors.append(builder.load(builder.bitcast(pixels, _FLOATS.as_pointer()), align=4))
-        half = LANES // 2
-        zips = [[low + lane // 2 + LANES * (lane % 2) for lane in range(LANES)] for low in (0, half)]
-        for _ in range(half.bit_length()):  # log2(16) perfect shuffles make a transpose
-            vectors = [_shuffle(builder, vectors[i], vectors[i + half], z) for i in range(half) for z in zips]
-        for pixel, vector in enumerate(vectors):
-            builder.store(vector, builder.gep(builder.gep(target.data, [values[3]]), [_INT(pixel)]))
+        lanes = _lane_pointers(context, builder, rows, *values[1:3])
+        starts = [builder.gep(_item(builder, source, builder.load(row)), [values[3]]) for row in lanes]
+        first = builder.bitcast(builder.gep(target.data, [values[3]]), starts[0].type)
+
+        def eight(floats: Any, index: int) -> Any:
+            return builder.bitcast(
+                builder.gep(floats, [_INT(index)]), ir.VectorType(ir.FloatType(), 8).as_pointer()
+            )
+
+        for star, pixel in itertools.product(
+            range(0, LANES, 8), repeat=2
+        ):  # 8 × 8 at a time fit AVX2's registers
+            tile = [builder.load(eight(each, pixel), align=4) for each in starts[star : star + 8]]
+            for shuffles in _TRANSPOSE:
+                tile = [_shuffle(builder, tile[one], tile[other], picks) for one, other, picks in shuffles]
+            for i, vector in enumerate(tile):
+                builder.store(vector, eight(first, (pixel + i) * LANES + star))
 
     return types.void(stamps, rows, types.intp, types.intp, block), emit

@@ -9,7 +9,8 @@ from fpfpipe.stages.numerics.gaussian import round_step
 
 SMOOTH_NOISE = 0.375  # what is left of unit noise after `smooth`
 PEAK = 4.7 * SMOOTH_NOISE  # pure noise has a peak this high in one stamp of a thousand
-SPIKE = 4.7 * 1.5  # likewise for `spike`, whose filter has a noise of 1.5
+# The same for a second peak above the star's wing, and for `spike`, in one stamp of a few thousand.
+SECOND_PEAK, SPIKE = 5.1 * SMOOTH_NOISE, 5.1 * 1.5
 FIRST_WIDTH = 1.6  # pixels
 LEAST_WINDOW = 1.1  # pixels; under a narrower one, a star's width would depend on its position in a pixel
 SETTLED = 0.02  # a step under this share of the width ends the fit, and leaves a quarter of that undone
@@ -59,8 +60,10 @@ def find_peaks(smoothed: Block) -> tuple[Core, Lanes]:
     peak_x = peak_y = spread(math.nan)
     for y in range(ny):
         for x in range(nx):
-            if anywhere(smoothed[y + 1, x + 1] > PEAK):
-                peak = is_peak(smoothed, y, x) & (smoothed[y + 1, x + 1] > PEAK)
+            if not anywhere(smoothed[y + 1, x + 1] > PEAK):
+                continue
+            peak = is_peak(smoothed, y, x) & (smoothed[y + 1, x + 1] > PEAK)
+            if anywhere(peak):
                 remoteness = 1 + ((x - (nx - 1) / 2) ** 2 + (y - (ny - 1) / 2) ** 2) / 4
                 score = where(peak, smoothed[y + 1, x + 1] * (1 / remoteness**3), 0)
                 peak_x, peak_y = where(score > best, x, peak_x), where(score > best, y, peak_y)
@@ -130,6 +133,18 @@ def has_spike(image: Block, smoothed: Block, core: Core) -> Choice:
             worst = max(abs(middle - 0.5 * (left + right)) - allowed * abs(smoothed[y + 2, x + 2]), worst)
             left, middle = middle, right
     return worst > SPIKE
+
+
+@inner
+def has_second_peak(smoothed: Block, peak: Core, core: Core) -> Choice:
+    """Whether a peak besides the star's stands out from its model, or has drawn the core away."""
+    found = max(abs(core.x - peak.x), abs(core.y - peak.y)) > core.width
+    for y in range(smoothed.shape[0] - 2):
+        for x in range(smoothed.shape[1] - 2):
+            if anywhere(smoothed[y + 1, x + 1] > SECOND_PEAK):
+                high = smoothed[y + 1, x + 1] > SECOND_PEAK + model(core, spread(x), spread(y))
+                found |= high & is_peak(smoothed, y, x) & ~((peak.x == x) & (peak.y == y))
+    return found
 
 
 @inner

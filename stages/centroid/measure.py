@@ -1,7 +1,9 @@
 """Centroids of an array of stamps, and of the stars of a CCD."""
 
+import functools
 import math
 import pkgutil
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -60,7 +62,7 @@ def centroid(
     """
     if not isinstance(method, str) or method not in METHODS:
         raise ValueError(f"method cannot be {method!r}: {suggest(str(method), METHODS)}")
-    measure = pkgutil.resolve_name(METHODS[method])
+    measure = _function(method)
     pixels = _pixels(stamps, mask)
     n = len(pixels)
     noise, on_detector, electrons = _sigma(sigma, n), _positions(positions, n), _gain(gain)
@@ -74,7 +76,7 @@ def centroid_stars(stamps: Stamps) -> dict[str, Centroids]:
     if not len(stamps.stars) or min(stamps.image.shape[1:]) < SMALLEST_STAMP:
         return {method: _unmeasured(len(stamps.stars)) for method in METHODS}
     batch = prepare_stars(stamps)
-    return {method: pkgutil.resolve_name(name)(batch) for method, name in METHODS.items()}
+    return {method: _function(method)(batch) for method in METHODS}
 
 
 def prepare_stars(stamps: Stamps) -> Batch:
@@ -91,6 +93,12 @@ def prepare_stars(stamps: Stamps) -> Batch:
     confused = (stars.rejection == Rejection.ROUGH_SKY) | (stars.rejection == Rejection.CROWDED)
     batch.flags[confused & (batch.flags != CentroidFlag.NO_STAR)] |= CentroidFlag.NEIGHBOUR
     return batch
+
+
+@functools.cache
+def _function(method: str) -> Callable[[Batch], Centroids]:
+    function: Callable[[Batch], Centroids] = pkgutil.resolve_name(METHODS[method])
+    return function
 
 
 def _unmeasured(n: int) -> Centroids:

@@ -12,6 +12,7 @@ from fpfpipe.stages.centroid.lanes import Block, Choice, Lanes, spread, where
 from fpfpipe.stages.jit import inner
 
 PROMINENCE = 0.75 * locate.PEAK  # a neighbour rises this far above the pass to the star, as noise does not
+BROAD = 2.5  # pixels of width; on a wider star's flat top, noise makes ever more and higher bumps
 FAINTEST = 0.003  # of the star's peak: fainter bumps are taken for its rings and spikes
 WING_DECAY = 1.4  # e-foldings of a neighbour's light in one width, on its way in under the star
 
@@ -23,7 +24,7 @@ def _swept(sweep: int, index: int, size: int) -> tuple[int, int]:
 
 
 @inner
-def find(smoothed: Block, star_x: Lanes, star_y: Lanes, passes: Block, tops: Block, foreign: Block) -> Choice:
+def find(smoothed: Block, peak: Core, width: Lanes, passes: Block, tops: Block, foreign: Block) -> Choice:
     """Set `foreign` to 1 on the pixels from which the steepest way up leads to a neighbour's peak.
 
     `passes` gets the highest pass from each pixel to the star, and `tops` the highest pixel around it.
@@ -32,7 +33,7 @@ def find(smoothed: Block, star_x: Lanes, star_y: Lanes, passes: Block, tops: Blo
     summit = spread(math.inf)
     for y in range(ny):
         for x in range(nx):
-            here = (star_x == x) & (star_y == y)
+            here = (peak.x == x) & (peak.y == y)
             passes[y + 1, x + 1] = where(here, smoothed[y + 1, x + 1], 0)
             tops[y + 1, x + 1] = 0
             summit = where(here, smoothed[y + 1, x + 1], summit)
@@ -44,11 +45,15 @@ def find(smoothed: Block, star_x: Lanes, star_y: Lanes, passes: Block, tops: Blo
                 passes[y, x] = max(passes[y, x], min(smoothed[y, x], _highest_behind(passes, y, x, dy, dx)))
                 tops[y, x] = max(tops[y, x], _highest_behind(smoothed, y, x, dy, dx))
 
-    crowded = False
+    crowded, least = False, PROMINENCE * math.sqrt(max(width / BROAD, 1)) + FAINTEST * summit
     for y in range(1, ny + 1):
         for x in range(1, nx + 1):
             found = (smoothed[y, x] >= tops[y, x]) & (smoothed[y, x] > locate.PEAK)
-            found &= smoothed[y, x] - passes[y, x] > PROMINENCE + FAINTEST * summit
+            found &= smoothed[y, x] - passes[y, x] > least
+            # Within a width it is the star's own top, and `peak` a bump of noise on its flank.
+            found &= (peak.x - (x - 1)) * (peak.x - (x - 1)) + (peak.y - (y - 1)) * (
+                peak.y - (y - 1)
+            ) > width * width
             foreign[y, x] = where(found, 1, 0)
             crowded |= found
     for sweep in range(4):

@@ -29,8 +29,8 @@ def _measure(stars: Stars) -> Singles:
 @kernel()
 def _fit_peaks(stars: Stars, values: Singles) -> None:
     _, ny, nx = stars.stamps.shape
-    image, along_x, along_y = zeros(ny, nx), zeros(3, nx), zeros(3, ny)
-    patch, weights = zeros(3, 3), zeros(3, 3)
+    image, along_x, along_y = zeros(ny, nx), zeros(4, nx), zeros(4, ny)
+    patch, weights = zeros(4, 4), zeros(3, 3)
     for first in range(0, len(stars.rows), LANES):
         core, photons = blocks.load_stars(stars, first, image)
         next_column, next_row = rint(core.x), rint(core.y)
@@ -68,7 +68,7 @@ def _fit_peaks(stars: Stars, values: Singles) -> None:
                     tilt_x = x / 6 + dx * (x * x - 2 / 3) + dy * (x * y / 4)
                     tilt_y = y / 6 + dy * (y * y - 2 / 3) + dx * (x * y / 4)
                     weights[j, i] = (by_x * tilt_x + by_y * tilt_y) / determinant
-            write(values, first, 2 + axis, blocks.propagate(image, along_x, along_y, weights, photons))
+            write(values, first, 2 + axis, _propagate(image, along_x, along_y, weights, photons))
 
 
 @inner
@@ -77,3 +77,21 @@ def _kernels(middle: Lanes, width: Lanes, windows: Block) -> None:
     for i in range(3):
         for pixel in range(windows.shape[1]):
             windows[i, pixel] = blocks.gaussian((pixel - (i - 1) - middle) / width)
+
+
+@inner
+def _propagate(image: Block, along_x: Block, along_y: Block, weights: Block, photons: Lanes) -> Lanes:
+    """The variance of Σ weights × sums, where `blocks.project` makes the sums."""
+    (x0, x1), (y0, y1) = blocks.support(along_x), blocks.support(along_y)
+    sky = star = 0.0
+    for y in range(max(y0, 0), y1):
+        first = second = third = 0.0
+        for j in range(3):
+            first += along_y[j, y] * weights[j, 0]
+            second += along_y[j, y] * weights[j, 1]
+            third += along_y[j, y] * weights[j, 2]
+        for x in range(max(x0, 0), x1):
+            influence = first * along_x[0, x] + second * along_x[1, x] + third * along_x[2, x]
+            sky += influence * influence
+            star += influence * influence * image[y, x]
+    return sky + photons * max(star, 0)

@@ -1,66 +1,69 @@
 """Pooled FPF for clean stars, in plain numpy. A test holds `pooled` to this.
 
 The equations are those of docs/method.md. What `pooled` adds to them is left out: outliers, bad pixels,
-photon noise, the stars' scatter about the pattern, and the errors.
+photon noise, undersampling, the stars' scatter about the pattern, and the errors.
 """
-
-import itertools
 
 import numpy as np
 
-from fpfpipe.stages.centroid import wings
-from fpfpipe.stages.centroid.apertures import WIDE, Apertures, core_variance, fade
-from fpfpipe.stages.centroid.field import EVIDENCE, polynomials
-from fpfpipe.stages.centroid.pooled import LESSER_TERMS, RATIO_NOISE, SIZE_NOISE, SIZE_SCATTER
+from fpfpipe.stages.centroid.apertures import Apertures, fade
+from fpfpipe.stages.centroid.cores import window_variance
+from fpfpipe.stages.centroid.field import EVIDENCE, HIGHEST_DEGREE, STARS_PER_TERM
+from fpfpipe.stages.centroid.offsets import MORE_EVIDENCE
+from fpfpipe.stages.centroid.wings import GROWTH, Rings
 from fpfpipe.stages.numerics.arrays import Doubles
-from fpfpipe.stages.numerics.polynomial import count_terms
+from fpfpipe.stages.numerics.polynomial import count_terms, polynomial_terms, term_degrees
 
 
-def pooled(
-    stamps: Doubles, positions: Doubles, widths: Doubles, snr: Doubles, apertures: Apertures
-) -> Doubles:
+def pooled(stamps: Doubles, positions: Doubles, widths: Doubles, apertures: Apertures) -> Doubles:
     """The centroids, (n, 2), of stamps that have no sky and a noise of one."""
     cores = np.array([_core(stamp, width) for stamp, width in zip(stamps, widths, strict=True)])
-    sums = np.array([_moments(stamp, core, apertures) for stamp, core in zip(stamps, cores, strict=True)])
-    terms = polynomials(positions, np.ones(len(stamps), bool)).T
+    centres, sizes, size_noise2 = cores[:, :2], cores[:, [2, 2]] - np.median(cores[:, 2]), cores[:, 3]
+    sums = np.array([_moments(stamp, core, apertures) for stamp, core in zip(stamps, centres, strict=True)])
+    flux = sums[:, 0, 0]
+    offsets = sums[:, :, 1:] / flux[:, None, None]  # (P3): (star, aperture, axis)
+    weights, inner, rings = (
+        flux**2 / apertures.inner_sky,
+        apertures.levelling @ offsets,
+        np.diff(offsets, axis=1),
+    )
 
-    # (P3): the flux in the whole stamp, from the innermost aperture's and a ratio that follows the size.
-    sizes = np.log(widths / np.median(widths))[:, None]
-    size = _smooth(terms[:, :LESSER_TERMS], sizes, 1 / ((SIZE_NOISE / snr) ** 2 + SIZE_SCATTER**2))[:, 0]
-    ratio, weight = sums[:, -1, 0] / sums[:, 0, 0], 1 / (snr**-2 + SIZE_SCATTER**2)
-    slope = weight @ (size * (ratio - np.median(ratio))) / (weight @ size**2 + RATIO_NOISE**2)
-    flux = sums[:, 0, 0] * (np.median(ratio) + slope * size)
+    def smooth(values: Doubles, noise2: Doubles, evidence: float) -> Doubles:
+        """(P5): fit orthonormal polynomials to values, (n, 2), and shrink each degree by its noise."""
+        order = max(
+            d for d in range(HIGHEST_DEGREE + 1) if count_terms(d) <= max(len(flux) / STARS_PER_TERM, 3)
+        )
+        u, v = ((positions - positions.mean(axis=0)) / np.ptp(positions, axis=0)).T
+        root, fit = np.sqrt(weights)[:, None], np.zeros_like(values)
+        basis = np.linalg.qr(polynomial_terms(u, v, order).T * root).Q
+        for degree in range(order + 1):
+            terms = basis[:, term_degrees(order).sum(axis=0) == degree]
+            scores = terms.T @ (values * root)
+            chi2 = np.sum(scores**2) / np.average(weights * noise2, weights=weights)
+            fit += (
+                max(1 - (scores.size + evidence * np.sqrt(2 * scores.size)) / chi2, 0) * terms @ scores / root
+            )
+        return fit
 
-    offsets = sums[:, :, 1:] / flux[:, None, None]  # (star, aperture, axis)
-    levelled = apertures.levelling @ offsets  # (P4)
-    weight = flux**2 / apertures.inner_sky
-    pattern = _smooth(terms, levelled[:, 0], weight)
-
-    # (P6): each ring is a multiple of the pattern, plus one of the pattern times the size.
-    size -= np.average(size, weights=weight * np.sum(pattern**2, axis=1))
-    design = np.column_stack([pattern.ravel(), (size[:, None] * pattern).ravel()])
-    slopes, errors = np.empty((2, 2, len(apertures.gradient) - 1))
-    for ring, variance in enumerate(apertures.ring_covariance.diagonal()):
-        weighted = design.T * np.repeat(np.minimum(flux**2 / variance, weight), 2)
-        covariance = np.linalg.inv(weighted @ design)
-        slopes[:, ring] = covariance @ weighted @ (offsets[:, ring + 1] - offsets[:, ring]).ravel()
-        errors[:, ring] = np.sqrt(covariance.diagonal())
-    constant, by_size = (_wing_gains(apertures, k, slopes[k], errors[k]) for k in range(2))
-    gain, wide_gain = 1 + constant[:, None, None] + by_size[:, None, None] * size[:, None]
-
-    rest = levelled[:, WIDE] - wide_gain * pattern
-    extra = _smooth(terms[:, :LESSER_TERMS], rest, np.minimum(flux**2 / apertures.wide_sky, weight))
-    return cores + gain * pattern + extra  # (P8)
+    pattern, size = smooth(inner, 1 / weights, EVIDENCE), smooth(sizes, size_noise2, EVIDENCE)[:, :1]
+    patterns = np.array([np.exp(GROWTH * size) * pattern, size * pattern])
+    whole, wide = np.tensordot(_wing_gains(apertures.rings, rings, patterns, flux**2), patterns, 1)
+    rest = inner + apertures.rings.sums[2, : rings.shape[1]] @ rings - pattern - wide
+    extra = smooth(rest, apertures.wide_sky / flux**2, MORE_EVIDENCE)
+    ratio = 1 + (np.median(sums[:, -1, 0] / flux) - 1) * np.exp(GROWTH * size)
+    return centres + (pattern + whole + extra) / ratio  # (P8)
 
 
 def _core(stamp: Doubles, width: float) -> Doubles:
-    """(P1): the point that is the star's mean position under a Gaussian window about that point."""
-    pixels = np.indices(stamp.shape)[::-1].reshape(2, -1).T
+    """(P1): the star's mean position under a Gaussian window about it. Also ln(width) and its variance."""
+    pixels, variance = np.indices(stamp.shape)[::-1].reshape(2, -1).T, window_variance(width)
     core = pixels[stamp.argmax()]
     for _ in range(100):
-        light = stamp.ravel() * np.exp(-np.sum((pixels - core) ** 2, axis=1) / (2 * core_variance(width)))
+        r2 = np.sum((pixels - core) ** 2, axis=1)
+        light = stamp.ravel() * np.exp(-r2 / (2 * variance))
         core = light @ pixels / light.sum()
-    return core
+    size = -np.log(2 * light.sum() / (light @ r2) - 1 / variance) / 2
+    return np.array([*core, size, np.pi * variance / light.sum() ** 2])
 
 
 def _moments(stamp: Doubles, core: Doubles, apertures: Apertures) -> Doubles:
@@ -73,31 +76,17 @@ def _moments(stamp: Doubles, core: Doubles, apertures: Apertures) -> Doubles:
     return np.array(rows)
 
 
-def _smooth(terms: Doubles, values: Doubles, weights: Doubles) -> Doubles:
-    """(P5): fit orthonormal polynomials to values, (n, axes), and shrink each degree by its noise."""
-    root, fit = np.sqrt(weights)[:, None], np.zeros_like(values)
-    basis = np.linalg.qr(terms * root).Q
-    starts = itertools.takewhile(lambda start: start < terms.shape[1], map(count_terms, itertools.count()))
-    for degree in np.split(basis, list(starts), axis=1):
-        scores = degree.T @ (values * root)
-        kept = 1 - (scores.size + EVIDENCE * np.sqrt(2 * scores.size)) / np.sum(scores**2)
-        fit += max(kept, 0) * degree @ scores / root
-    return fit
-
-
-def _wing_gains(apertures: Apertures, k: int, slopes: Doubles, errors: Doubles) -> Doubles:
-    """(P7): what the wings add to pattern k in the whole stamp, and in the aperture WIDE."""
-    scale, gradient = errors / np.sqrt(apertures.ring_covariance.diagonal()), np.diff(apertures.gradient)
-    noise = apertures.ring_covariance * np.outer(scale, scale)
-    tilt = np.outer(gradient, gradient) * (wings.STEEP_SKY * errors[-1] / gradient[-1]) ** 2
-    mean, spread = wings.PRIOR_MEANS[k], wings.PRIOR_SPREADS[k]
-    log_odds, gains = [], []
-    for profile, sky in itertools.product(apertures.wings, [0, tilt]):
-        bumps = np.diag((wings.ROUGHNESS * mean * profile) ** 2)
-        prior, misfit = spread**2 * np.outer(profile, profile) + bumps, slopes - mean * profile
-        pull = np.linalg.solve(prior + noise + sky, misfit)
-        log_odds.append(-(misfit @ pull + np.linalg.slogdet(prior + noise + sky).logabsdet) / 2)
-        whole = mean + spread**2 * profile @ pull + np.sum(bumps @ pull)
-        within = np.cumsum(mean * profile + prior @ pull)
-        gains.append([whole, (apertures.levelling[WIDE] - apertures.levelling[0])[1:] @ within])
-    return np.average(gains, axis=0, weights=np.exp(log_odds - np.max(log_odds)))
+def _wing_gains(known: Rings, rings: Doubles, patterns: Doubles, weights: Doubles) -> Doubles:
+    """What the wings add, as factors on the two patterns: in the whole stamp, and in the wide aperture."""
+    inverse = np.linalg.inv(np.einsum("ank,bnk,n->ab", patterns, patterns, weights))
+    found = (inverse @ np.einsum("ank,nrk,n->ar", patterns, rings, weights)).ravel()  # (P6)
+    log_odds, slopes = [], []
+    for odds, mean, prior in zip(known.odds, known.mean, known.covariance, strict=True):
+        for noise in known.noise.cumsum(axis=0):  # without a gradient that the stars share, and with one
+            total = prior + np.kron(inverse, noise)
+            pull = np.linalg.solve(total, found - mean)
+            log_odds.append(np.log(odds) - ((found - mean) @ pull + np.linalg.slogdet(total).logabsdet) / 2)
+            slopes.append(mean + prior @ pull)  # (P7)
+    return (known.sums @ np.average(slopes, axis=0, weights=np.exp(log_odds - np.max(log_odds)))).reshape(
+        2, 2
+    )

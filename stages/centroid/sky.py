@@ -30,24 +30,27 @@ def measure_noise(raw: Block, differences: Block) -> Lanes:
     total = count = 0.0
     for y in range(ny - 2):
         beside_star = ny // 4 <= y < ny - 2 - ny // 4
-        for x in range(nx - 2):
-            if not (beside_star and nx // 4 <= x < nx - 2 - nx // 4):
+        gap = (nx // 4, max(nx - 2 - nx // 4, nx // 4)) if beside_star else (0, 0)
+        for start, stop in (0, gap[0]), (gap[1], nx - 2):
+            for x in range(max(start, 0), stop):
                 one, other = raw[y, x] + raw[y + 2, x + 2], raw[y, x + 2] + raw[y + 2, x]
                 difference = abs(one - other)
                 good = difference + abs(one) > 0  # neither NaN nor a padding of zeros
-                differences[0, n] = where(good, difference, math.inf)
-                total = where(good, total + difference, total)
-                count = where(good, count + 1, count)
+                differences[0, max(n, 0)] = where(good, difference, math.inf)
+                total += where(good, difference, 0)
+                count += where(good, 1, 0)
                 n += 1
+    differences[0, n] = math.inf
 
     mean = total / count
     falling = mean > 0
     while anywhere(falling):
         total = count = 0.0
-        for i in range(n):
-            kept = differences[0, i] < NOISE_CLIP * mean
-            total = where(kept, total + differences[0, i], total)
-            count = where(kept, count + 1, count)
+        for pair in range((n + 1) // 2):
+            one, other = differences[0, 2 * pair], differences[0, 2 * pair + 1]
+            kept, also = one < NOISE_CLIP * mean, other < NOISE_CLIP * mean
+            total += where(kept, one, 0) + where(also, other, 0)
+            count += where(kept, 1, 0) + where(also, 1, 0)
         last, mean = mean, where(falling, total / count, mean)
         falling &= mean < 0.95 * last
     return mean / CLIPPED_MEAN
@@ -67,8 +70,8 @@ def _average_tiles(raw: Block, sigma: Lanes, tiles: Block) -> None:
             for y in range(max(y0, 0), y1):
                 for x in range(max(x0, 0), x1):
                     good = raw[y, x] == raw[y, x]
-                    total = where(good, total + raw[y, x], total)
-                    count = where(good, count + 1, count)
+                    total += where(good, raw[y, x], 0)
+                    count += where(good, 1, 0)
             tiles[tile, 0], tiles[tile, 1] = (x0 + x1 - nx) / 2, (y0 + y1 - ny) / 2
             tiles[tile, 2], tiles[tile, 3] = total / (max(count, 1) * sigma), count
             tile += 1

@@ -1,98 +1,174 @@
 """How much the wings add to the offset that the innermost aperture shows, from all of a detector's stars.
 
 Under coma, a third of the offset or more lies in light too faint to see in one star. Its pattern over the
-detector is that of the inner offset, so two numbers fix it: a gain, and its change with the star's size.
+detector is that of the inner offset, so two numbers for each ring fix it: a gain, and its change with size.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from fpfpipe.stages.centroid.apertures import WIDE, Apertures
-from fpfpipe.stages.centroid.field import robust_weights
-from fpfpipe.stages.numerics.arrays import Doubles
-from fpfpipe.stages.numerics.robust import median
+from fpfpipe.stages.centroid.field import MEDIAN_CHI2, blank, dot, inlier_weight, median, step
+from fpfpipe.stages.numerics import cholesky
+from fpfpipe.stages.numerics.arrays import Doubles, Singles
 
-# The two numbers as known beforehand, as means and spreads. The gain runs from near 0 for a tracking error to
-# 1.3 for the coma of a small telescope, and a wider star has more of its light outside the aperture.
-PRIOR_MEANS, PRIOR_SPREADS = np.array([0.6, 2.5]), np.array([0.5, 1.5])
-ROUGHNESS = 0.1  # how far a real ring may depart from the nearest of the profiles
+
+class Wing(NamedTuple):
+    """What is known beforehand of one kind of wing. Each pair is a mean and a spread."""
+
+    odds: float
+    gain: tuple[float, float]  # what it adds to an innermost offset of one; near 0 for a tracking error
+    power: tuple[float, float]  # its lopsided part falls as x (1 + r² / width²)^−power
+    growth_spread: float  # about GROWTH
+    roughness: float  # how far a ring may depart from any such profile
+
+
+# Coma under seeing, and all else: diffraction's wings reach further, and have rings.
+WINGS = Wing(1.0, (0.9, 0.5), (3.1, 0.15), 0.6, 0.05), Wing(0.02, (1.2, 1.0), (2.7, 0.4), 2.0, 0.3)
+GROWTH = 2.0  # the wings' light beyond a given radius goes as this power of the star's width
+FAR = 9.0  # widths; further out, diffraction and scattered light may take over from the seeing
 RIDGE = 1e-3  # a prior far wider than any gain, which keeps the fit regular when there is no pattern
 STEEP_SKY = 100.0  # where the stars share a sky gradient, its size is taken to be about this many errors
 
 
-class Wings(NamedTuple):
-    """Factors on the inner offset, for each star."""
+class Rings(NamedTuple):
+    """The r differences between the apertures' moments. They have 2 r slopes: on the pattern, and on size."""
 
-    gain: Doubles  # to the offset in the whole stamp
-    gain_variance: Doubles
-    wide_gain: Doubles  # to the levelled offset in the aperture WIDE
+    noise: Doubles  # (2, r, r): their covariance under noise of one, and what a shared sky gradient adds
+    odds: Doubles  # (w,), for each of WINGS
+    mean: Doubles  # (w, 2 r), of the slopes as known beforehand
+    covariance: Doubles  # (w, 2 r, 2 r), likewise
+    far_share: float  # of the wings' moment, beyond FAR
+    sums: Doubles  # (4, 2 r): add up each kind of slope over the whole stamp, and then over a wide aperture
 
 
+def describe_rings(filters: Doubles, x: Doubles, r2: Doubles, outside: Doubles, to_wide: Doubles) -> Rings:
+    """From the rings' weights on the pixels (r, pixels), and the pixels' x and r² / width².
+
+    `outside` is the weight that the innermost aperture lacks, and `to_wide` sums the rings to the wide one.
+    """
+    means, covariances, whole = [], [], []
+    for kind in WINGS:
+        (gain, gain_spread), (power, power_spread) = kind.gain, kind.power
+        wing = x * (1 + r2) ** -power
+        profile, change = np.array([wing, wing * np.log(1 + r2)]) @ filters.T / (wing @ outside)
+        change -= profile * change[0] / profile[0]  # with the power, while the first ring stays
+        along = np.kron(np.diag([gain_spread, kind.growth_spread]) ** 2, np.outer(profile, profile))
+        across = power_spread**2 * np.outer(change, change) + np.diag(kind.roughness * profile) ** 2
+        means.append(np.append(gain * profile, 0 * profile))
+        covariances.append(along + np.kron(np.diag([gain, GROWTH * gain]) ** 2, across))
+        # Stars off the middle of their stamps leave room for less than the whole.
+        whole.append((profile.sum(), (wing * outside)[r2 > FAR**2].sum() / (wing @ outside)))
+    noise, gradient, (within, far_share) = filters @ filters.T, filters @ x, whole[0]
+    return Rings(
+        np.array([noise, np.outer(gradient, gradient) * noise[-1, -1] * (STEEP_SKY / gradient[-1]) ** 2]),
+        np.array([kind.odds for kind in WINGS]),
+        np.array(means),
+        np.array(covariances),
+        float(far_share),
+        np.vstack([np.kron(np.eye(2), each) for each in (np.full(len(filters), 1 / within), to_wide)]),
+    )
+
+
+@step
 def fit_wings(
-    apertures: Apertures, rings: Doubles, noise2: Doubles, pattern: Doubles, size: Doubles, weights: Doubles
-) -> Wings:
-    """From what each ring adds to each star's offset (rings, 2, n), and its noise (rings, n).
+    rings: Rings, offsets: Singles, noise2: Singles, pattern: Singles, size: Singles, weights: Singles
+) -> tuple[Singles, Singles]:
+    """From what each ring adds to each star's offset (2 r, n), where `noise2` scales the rings' covariance.
 
-    `pattern` (2, n) is the smooth inner offset, and `weights` are those it was fitted with. `size` is the
-    smooth ln(width).
+    `pattern` is the smooth inner offset and `size` the smooth ln(width). `weights` come in as the most that
+    each star may have, and leave as they were used. Returns each star's factors on the pattern (to the offset
+    in the whole stamp, the variance of that, and to the wide aperture), and each ring's variance over what
+    its pixels say.
     """
-    power = weights * np.square(pattern).sum(axis=0)
-    factors = np.array([np.ones(len(size)), size - power @ size / (power.sum() + 1e-9)])
-    slopes, variances = _regress(rings, noise2, factors[:, None] * pattern, weights)
+    r, n = len(offsets) // 2, len(size)
+    factors, patterns, work, excess = blank(2, n), blank(4, n), blank(3, n), blank(1, r)[0]
+    chi2, worst, spare = work[0], work[1], work[2]
+    for star in range(n):
+        factors[0, star], factors[1, star] = math.exp(GROWTH * size[star]), size[star]
+        for row in range(4):
+            patterns[row, star] = factors[row // 2, star] * pattern[row % 2, star]
 
-    correlation = apertures.ring_covariance
-    scale = np.sqrt(variances / correlation.diagonal())
-    gains, gain_variances, smooth_rings = _sum_profiles(
-        apertures, slopes, correlation * scale[:, :, None] * scale[:, None]
-    )
-    in_wide = np.cumsum(smooth_rings, axis=1) @ (apertures.levelling[WIDE] - apertures.levelling[0])[1:]
-    return Wings(1 + gains @ factors, gain_variances @ factors**2, 1 + in_wide @ factors)
+    # Faint galaxies and correlated noise make real stars scatter more than their pixels say, so each ring's
+    # noise is scaled up to suit the median star. Outliers are judged by the prior, which none can lead.
+    for ring in range(r):
+        mean, variance = np.float32(rings.mean[0, ring]), np.float32(rings.noise[0, ring, ring])
+        for star in range(n):
+            x, y = mean * patterns[0, star], mean * patterns[1, star]
+            misfit2 = (offsets[2 * ring, star] - x) ** 2 + (offsets[2 * ring + 1, star] - y) ** 2
+            chi2[star] = misfit2 / (variance * noise2[star] + (x * x + y * y) / np.float32(4))
+        excess[ring] = max(median(chi2, weights, spare) / MEDIAN_CHI2, 1)
+        for star in range(n):
+            worst[star] = max(worst[star], chi2[star] / excess[ring])
+    for star in range(n):
+        weights[star] = inlier_weight(worst[star]) * min(1 / noise2[star], weights[star])
+
+    sums = blank(2, 2 + r)  # of each pattern with each pattern, and then with each ring
+    for a in range(2):
+        for b in range(2 + r):
+            for axis in range(2):
+                other = patterns[2 * b + axis] if b < 2 else offsets[2 * b - 4 + axis]
+                sums[a, b] += dot(patterns[2 * a + axis], other, weights)
+    known, gains = _weigh_rings(rings, sums, excess), work
+    for star in range(n):
+        f, g = factors[0, star], factors[1, star]
+        gains[0, star], gains[2, star] = (
+            1 + known[0, 4] * f + known[1, 4] * g,
+            1 + known[2, 4] * f + known[3, 4] * g,
+        )
+        gains[1, star] = known[0, 0] * f * f + 2 * known[0, 1] * f * g + known[1, 1] * g * g
+    return gains, excess
 
 
-def _regress(rings: Doubles, noise2: Doubles, patterns: Doubles, weights: Doubles) -> tuple[Doubles, Doubles]:
-    """Each ring as a sum of the two patterns (2, 2, n): the coefficients (2, rings), and their variances."""
-    products, overlaps = (
-        np.einsum("akn,bkn->abn", patterns, patterns),
-        np.einsum("rkn,akn->ran", rings, patterns),
-    )
+@step
+def _weigh_rings(rings: Rings, sums: Singles, excess: Singles) -> Doubles:
+    """Join the prior and the regression. Returns the covariance of `Rings.sums`, and their means as a column.
 
-    def solve(ring_weights: Doubles) -> tuple[Doubles, Doubles]:
-        covariance = np.linalg.inv((products @ ring_weights.T).T + RIDGE * np.eye(2))
-        return (covariance @ overlaps @ ring_weights[:, :, None])[..., 0], covariance.diagonal(0, 1, 2)
-
-    # The first weights are nearly equal, so that one bright star with a neighbour cannot lead the fit.
-    slopes, variances = solve(
-        np.minimum(1 / noise2, median(1 / noise2, weights > 0)[:, None]) * (weights > 0)
-    )
-    misfit2 = np.square(rings - (slopes @ patterns.reshape(2, -1)).reshape(rings.shape)).sum(axis=1)
-    slopes, variances = solve(np.minimum(robust_weights(misfit2, noise2, weights > 0), weights))
-    return slopes.T, variances.T
-
-
-def _sum_profiles(
-    apertures: Apertures, slopes: Doubles, covariance: Doubles
-) -> tuple[Doubles, Doubles, Doubles]:
-    """For each pattern: the sum over the whole stamp, its variance, and the rings as smoothed.
-
-    Given a profile, and whether or not the sky has a gradient, all is Gaussian. The answers are averaged by
-    how well each case predicts the rings. The axes below are (sky, profile, pattern, ring, ring).
+    All is Gaussian, given the kind of wing and whether the sky has a gradient. The answers are averaged by
+    their evidence.
     """
-    profiles, gradient = apertures.wings[:, None], np.diff(apertures.gradient)
-    expected, spread = PRIOR_MEANS[:, None] * profiles, PRIOR_SPREADS[:, None] * profiles
-    bumps = (ROUGHNESS * expected) ** 2
-    prior = spread[..., None] * spread[..., None, :] + bumps[..., None] * np.eye(len(gradient))
-    tilt = np.outer(gradient, gradient) * (covariance[:, -1:, -1:] / gradient[-1] ** 2)
-    total = prior + covariance + np.array([0, STEEP_SKY**2]).reshape(2, 1, 1, 1, 1) * tilt
+    r = len(excess)
+    aa, ab, bb = sums[0, 0] * (1 + 1e-5) + RIDGE, float(sums[0, 1]), sums[1, 1] * (1 + 1e-5) + RIDGE
+    inverse = (bb / (aa * bb - ab * ab), -ab / (aa * bb - ab * ab), aa / (aa * bb - ab * ab))
+    total, rows, solved = np.zeros((2 * r, 2 * r)), np.zeros((5, 2 * r)), np.zeros((5, 2 * r))
+    cases, evidence = np.zeros((2 * len(rings.odds), 20)), np.zeros((1, 2 * len(rings.odds)))[0]
+    for case in range(len(cases)):
+        tilted, mean, prior = case % 2, rings.mean[case // 2], rings.covariance[case // 2]
+        for a in range(2 * r):
+            kind, i = a // r, a % r
+            for b in range(a + 1):
+                noise = rings.noise[0, i, b % r] * math.sqrt(excess[i] * excess[b % r])
+                noise += tilted * rings.noise[1, i, b % r] * excess[r - 1]
+                total[a, b] = prior[a, b] + inverse[kind + b // r] * noise
+            for row in range(4):
+                solved[row, a] = rows[row, a] = _inner(rings.sums[row], prior[a])
+            slope = inverse[kind] * sums[0, 2 + i] + inverse[kind + 1] * sums[1, 2 + i]
+            solved[4, a] = rows[4, a] = slope - mean[a]
+        cholesky.factorise(total)
+        for row in range(5):
+            cholesky.solve(total, solved, row)
+        evidence[case] = math.log(rings.odds[case // 2]) - _inner(rows[4], solved[4]) / 2
+        for a in range(2 * r):
+            evidence[case] += math.log(total[a, a])
+        for a in range(4):
+            cases[case, 5 * a + 4] = _inner(rings.sums[a], mean) + _inner(rows[a], solved[4])
+            for b in range(4):
+                cases[case, 5 * a + b] = _inner(rows[a], rings.sums[b]) - _inner(rows[a], solved[b])
 
-    shared = PRIOR_SPREADS[:, None] * spread + bumps  # the covariance of the sum with each ring
-    pull, echo = np.moveaxis(np.linalg.solve(total, np.stack([slopes - expected, shared], axis=-1)), -1, 0)
-    evidence = -0.5 * (np.vecdot(pull, slopes - expected) + np.linalg.slogdet(total)[1])
-    odds = np.exp(evidence - evidence.max(axis=(0, 1)))
-    odds /= odds.sum(axis=(0, 1))
+    known = np.zeros((4, 5))
+    for case in range(len(cases)):
+        against = 0.0
+        for other in evidence:
+            against += math.exp(other - evidence[case])
+        for i in range(20):
+            known[i // 5, i % 5] += cases[case, i] / against
+    return known
 
-    sums = PRIOR_MEANS + np.vecdot(shared, pull)
-    gains = (odds * sums).sum(axis=(0, 1))
-    variances = PRIOR_SPREADS**2 + bumps.sum(axis=-1) - np.vecdot(shared, echo) + (sums - gains) ** 2
-    rings = odds[..., None] * (expected + np.vecdot(prior, pull[..., None, :]))
-    return gains, (odds * variances).sum(axis=(0, 1)), rings.sum(axis=(0, 1))
+
+@step
+def _inner(one: Doubles, other: Doubles) -> float:
+    total = 0.0
+    for i in range(len(one)):
+        total += one[i] * other[i]
+    return total

@@ -27,10 +27,10 @@ def test_pooled_agrees_with_its_plain_twin(n, snr, gradient):
     stamps = stars.observe(3 * rng.uniform(*snr, n)) / 3 + gradient * (np.arange(32) - 15.5)
     cores = np.column_stack([*stars.xy, np.full(n, 1.6)])
     batch = Batch.prepare(np.float32(stamps), np.ones(n), np.inf, stars.positions, np.ones(n, bool), cores)
-    widths, snr = batch.table[:, [blocks.WIDTH, blocks.SNR]].T.astype(float)
-    apertures = apertures_for(np.median(widths), np.median(batch.room), (32, 32))
+    widths, room = batch.table[:, [blocks.WIDTH, blocks.ROOM]].T.astype(float)
+    apertures = apertures_for(np.median(widths), np.median(room), (32, 32))
 
-    wanted = pooled_reference.pooled(stamps, stars.positions, widths, snr, apertures)
+    wanted = pooled_reference.pooled(stamps, stars.positions, widths, apertures)
     # The offsets are 0.25 px. The kernel's two Newton steps and its weak priors leave this much.
     np.testing.assert_allclose(centres(pooled(batch)).T, wanted, atol=1e-3)
 
@@ -41,7 +41,7 @@ def cramer_rao(clean, snr):
     return rms([(power * each**2).sum(axis=(1, 2)) ** -0.5 for each in (k, k[:, None])])
 
 
-@pytest.mark.parametrize(("snr", "most"), [(50, 1.3), (100, 1.5), (200, 1.8)])
+@pytest.mark.parametrize(("snr", "most"), [(50, 1.15), (100, 1.2), (200, 1.35)])
 def test_the_error_is_near_the_cramer_rao_bound(snr, most):
     stars = varying_coma()
     assert rms(expose(stars, snr, 20)[0]) < most * cramer_rao(stars.clean, snr)
