@@ -56,16 +56,22 @@ class Race:
         return sum(self.peers.values(), Cost())
 
     def row(self, name: str) -> list[str]:
-        parts = " + ".join(f"{peer} {cost.wall:.1f}" for peer, cost in self.peers.items())
+        parts = " + ".join(f"{peer} {cost.cpu:.1f}" for peer, cost in self.peers.items())
         stars = f"{self.our_stars:,} / {self.their_stars:,}"
-        return [name, f"{self.ours.wall:.2f}", parts, speed_up(self.ours, self.theirs), stars]
+        return [name, f"{self.ours.cpu:.2f}", parts, speed_up(self.ours, self.theirs), stars]
 
 
-RACE_HEADER = ["exposure", "fpfpipe (s)", "peers (s)", "speed-up (by CPU time)", "PSF stars, ours / theirs"]
+RACE_HEADER = [
+    "exposure",
+    "fpfpipe, CPU s",
+    "peers, CPU s",
+    "speed-up (by the clock)",
+    "PSF stars, ours / theirs",
+]
 
 
 def speed_up(ours: Cost, theirs: Cost) -> str:
-    return f"{theirs.wall / ours.wall:.1f}× ({theirs.cpu / ours.cpu:.1f}×)"
+    return f"{theirs.cpu / ours.cpu:.1f}× ({theirs.wall / ours.wall:.1f}×)"
 
 
 def use_one_core() -> None:
@@ -162,19 +168,19 @@ def print_start_up(small: Path, scratch: Path) -> None:
         "`fpfpipe run`, one 512×512 image": lambda: run_ours(small, scratch),
         f"`{imports}`": lambda: run_timed([sys.executable, "-c", imports]),
     }
-    rounds = [[run().wall for run in commands.values()] for _ in range(3)]
+    rounds = [[run().cpu for run in commands.values()] for _ in range(3)]
     times = list(zip(commands, map(min, *rounds), strict=True))
     rows = [
         [name, f"{ours:.2f}", beside, f"{theirs:.2f}", f"{ours / theirs:.2f}"]
         for (name, ours), (beside, theirs) in zip(times[::2], times[1::2], strict=True)
     ]
-    print_table(["start-up", "s", "beside", "s", "ratio"], rows)
+    print_table(["start-up", "CPU s", "beside", "CPU s", "ratio"], rows)
 
 
 def print_further(one: Race, many: Race, ccds: int) -> None:
     ours, theirs = (many.ours - one.ours) / (ccds - 1), (many.theirs - one.theirs) / (ccds - 1)
-    row = ["float32", f"{1000 * ours.wall:.0f}", f"{1000 * theirs.wall:,.0f}", speed_up(ours, theirs)]
-    print_table(["each further CCD", "fpfpipe (ms)", "peers (ms)", RACE_HEADER[3]], [row])
+    row = ["float32", f"{1000 * ours.cpu:.0f}", f"{1000 * theirs.cpu:,.0f}", speed_up(ours, theirs)]
+    print_table(["each further CCD", "fpfpipe, CPU ms", "peers, CPU ms", RACE_HEADER[3]], [row])
 
 
 def main() -> None:
