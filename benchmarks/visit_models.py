@@ -171,6 +171,7 @@ def observe(kind: type[Visit], count: int, folder: Path, sign: int = 1) -> list[
 
 def kept(path: Path, make: Callable[[], T]) -> T:
     if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
         path.write_bytes(pickle.dumps(make()))
     return pickle.loads(path.read_bytes())
 

@@ -28,7 +28,7 @@ def principal_components(deviations: Deviations, among: Sequence[Interpolator]) 
     if n < FEWEST_STARS:
         return ()
     images, left = deviations.split()
-    images = images[1:].reshape(-1, size, size).astype(float)  # the first is the mean
+    images = (_levelling(deviations) @ images[1:]).reshape(-1, size, size)  # the first is the mean
     variance = np.einsum("ip,ip->p", left, left).astype(float) / (n - 1 - len(images))
     variance = np.maximum(variance, 1e-6 * variance.max() + np.finfo(np.float32).tiny).reshape(size, size)
     images = images[_excess_power(images**2 / variance) > SIGNIFICANT_TREND]
@@ -48,6 +48,19 @@ def principal_components(deviations: Deviations, among: Sequence[Interpolator]) 
     projector = np.linalg.pinv(weighted @ flat.T) @ weighted
     amplitudes = deviations.images.reshape(n, -1) @ np.float32(projector.T)
     return interpolate(deviations.sites, amplitudes, among).layers(components)
+
+
+def _levelling(deviations: Deviations) -> Floats:
+    """(t − 1, t − 1): shrinks any mix of the trends' images whose noise is above that of what they leave.
+
+    Where the stars scatter, a faint one counts nearly as much as a bright one. If it stands alone, some mix
+    of the trends follows it alone, and its noise would pass for a component.
+    """
+    stamps, trends = deviations.weighted.reshape(deviations.images.shape), deviations.trends[:, 1:]
+    noise = np.mean(stamps[:, [0, 1, -2, -1]] ** 2, axis=(1, 2), dtype=float)
+    power, mixes = np.linalg.eigh(trends.T * noise @ trends)
+    usual = np.average(noise, weights=(1 - deviations.leverage) ** 2) + np.finfo(float).tiny
+    return mixes / np.sqrt(np.maximum(power / usual, 1)) @ mixes.T
 
 
 def _excess_power(chi2: Floats) -> Floats:

@@ -156,6 +156,19 @@ def test_masked_pixels_have_no_weight():
     assert pixel_error(models[0], PLAIN) < 0.008
 
 
+@pytest.mark.parametrize("n", [60, 70])
+def test_the_noise_of_a_faint_star_alone_in_a_corner_is_no_component(n):
+    stamps, centroids = observe(Truth(ripple=0.03), n, (500, 3000))
+    stars = stamps.stars
+    lone = np.arange(n) == np.argmax(stars.x / 1000 + stars.y / 1500)
+    extra = np.where(lone, SIGMA * stars.snr / 50, 0)
+    image = np.random.default_rng(0).normal(stamps.image, extra[:, None, None]).astype(np.float32)
+    emptied = (stars.x > 400) & (stars.y > 600) & ~lone
+    noisy = with_stars(replace(stamps, image=image), sigma=np.hypot(SIGMA, extra), reserved=emptied)
+    corner = fit(noisy, centroids).model.draw(990, 1490)
+    assert corner.min() > -0.002 * corner.max()  # as a component, it digs holes of a tenth of the peak
+
+
 def test_galaxies_doubles_and_cosmic_rays_are_clipped():
     stamps, centroids = observe(PLAIN)
     fitted = np.flatnonzero(~stamps.stars.reserved)
