@@ -11,10 +11,10 @@ from fpfpipe.stages.extract.cutouts import stamp_size
 from fpfpipe.stages.extract.frame import Frame
 from fpfpipe.stages.extract.local_sky import local_sky
 from fpfpipe.stages.extract.locus import SEVERAL, seed_locus
+from fpfpipe.stages.extract.look import Look
 from fpfpipe.stages.extract.measure import MAX_SIGMA
 from fpfpipe.stages.extract.selection import is_sharp
 from fpfpipe.stages.extract.undersampled import ALIASED_FWHM, LEAST_SHOULDER
-from fpfpipe.stages.numerics.arrays import Doubles
 from fpfpipe.stages.numerics.gaussian import FWHM_PER_SIGMA
 from fpfpipe.stages.numerics.robust import median
 
@@ -34,13 +34,10 @@ class Hardness(NamedTuple):
     crowded: bool  # or else its sky is rough
 
 
-def find_hardness(frame: Frame, choice: Choice, roughness: Doubles) -> Hardness | None:
-    """None for an ordinary CCD.
-
-    `roughness` is that of the sky round each PSF star.
-    """
-    if frame.mosaic:
-        return None
+def find_hardness(frame: Frame, look: Look) -> Hardness | None:
+    """None for an ordinary CCD."""
+    choice = look.choice
+    roughness = look.sky.roughness[choice.psf_star[choice.stamped]]
     found, fwhm, few = choice.found, choice.fwhm, len(roughness) < SEVERAL
     if few:
         small = found.fwhm < FWHM_PER_SIGMA * MAX_SIGMA / 2

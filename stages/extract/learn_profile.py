@@ -42,7 +42,10 @@ def learn_profile(
     Each star has a polynomial of `sky_order` under it.
     """
     n, size = residuals.shape[:2]
-    modes = _modes(profile, stars, corner, size, sky_order).reshape(n, -1, size * size)
+    v, u = np.indices((size, size)).reshape(2, -1) / (size // 2) - 1
+    sky = polynomial_terms(u, v, sky_order).astype(np.float32)
+    modes = profile_modes(profile, stars, corner, size).reshape(n, -1, size * size)
+    modes = np.concatenate([modes, np.broadcast_to(sky, (n, *sky.shape))], axis=1)
     left = residuals.reshape(n, -1)
     # Between a star's light and its peak, since rings and spikes make its outskirts the least like a Moffat.
     light2 = abs(modes[:, 0]) * modes[:, 0].max(axis=1, keepdims=True)
@@ -63,30 +66,23 @@ def learn_profile(
     beta = 1 / np.clip(1 / profile.beta + wings, 1 / BETAS[1], 1 / BETAS[0])
     # What a Moffat's wings cannot be goes into the table.
     remainders += np.float32(wings - (1 / beta - 1 / profile.beta)) * modes[:, 6]
-    correction = profile.correction + _stack(
+    correction = profile.correction + stack_remainders(
         profile, stars[kept], (corner[0][kept], corner[1][kept]), remainders[kept], weight[kept]
     )
     return replace(profile, beta=float(beta), correction=correction), change[:, :3]
 
 
-def _modes(
-    profile: Profile,
-    stars: PointSources,
-    corner: tuple[NDArray[np.int64], NDArray[np.int64]],
-    size: int,
-    sky_order: int,
+def profile_modes(
+    profile: Profile, stars: PointSources, corner: tuple[NDArray[np.int64], NDArray[np.int64]], size: int
 ) -> Singles:
-    """(n, modes, size, size): each star, its slopes by x, y, size, shear and 1 / β, and its sky."""
+    """(n, 7, size, size): each star, and its slopes by x, y, log size, g1, g2 and 1 / β."""
     stars = replace(stars, reach=np.full(len(stars), float(size)))
     light = profile.draw_each(stars, *corner, size)
     nudged = [replace(stars, x=stars.x + NUDGE), replace(stars, y=stars.y + NUDGE)]
     nudged += [replace(stars, shape=stars.shape + step) for step in NUDGE * np.eye(3)]
     images = [profile.draw_each(each, *corner, size) for each in nudged]
-    images.append(profile.with_beta(1 / (1 / profile.beta + NUDGE)).draw_each(stars, *corner, size))
-    v, u = np.indices((size, size)).reshape(2, -1) / (size // 2) - 1
-    sky = polynomial_terms(u, v, sky_order).astype(np.float32).reshape(-1, size, size)
-    star = np.stack([light, *((image - light) / np.float32(NUDGE) for image in images)], axis=1)
-    return np.concatenate([star, np.broadcast_to(sky, (len(stars), *sky.shape))], axis=1)
+    images.append(replace(profile, beta=1 / (1 / profile.beta + NUDGE)).draw_each(stars, *corner, size))
+    return np.stack([light, *((image - light) / np.float32(NUDGE) for image in images)], axis=1)
 
 
 def _solve(modes: Singles, left: Singles, weight: Singles) -> tuple[Doubles, Doubles, Singles]:
@@ -120,7 +116,7 @@ def _fit_field(terms: Doubles, values: Doubles, variances: Doubles, kept: Bools)
     return change, kept
 
 
-def _stack(
+def stack_remainders(
     profile: Profile,
     stars: PointSources,
     corner: tuple[NDArray[np.int64], NDArray[np.int64]],

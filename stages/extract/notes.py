@@ -14,6 +14,10 @@ NO_SKY = "no stars: the pixels are missing, constant, or too few to measure a sk
 ROUGH_SKY = (
     "the sky is uneven, as on a nebula: a fine model of it was fitted between the stars and subtracted"
 )
+BALANCED = (
+    "the image is a raw colour mosaic: each stamp's red and blue pixels are scaled to its green ones, and"
+    " fluxes are green"
+)
 GIVE_STARS = "if there are stars, give their positions with --catalog"
 
 # What it means when most of the sources that are bright enough have this reason.

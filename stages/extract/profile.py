@@ -7,7 +7,6 @@ that (the effective PSF of Anderson and King 2000). Each star stretches it by a 
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -82,9 +81,6 @@ class Profile:
         return np.clip(
             (middle - np.searchsorted(falling, level)) / self.step, 1.5 * self.fwhm + 1, self.reach
         )
-
-    def with_beta(self, beta: float) -> Self:
-        return replace(self, beta=beta)
 
     def draw(self, sources: PointSources, image: Singles) -> None:
         """Add the sources to the image."""

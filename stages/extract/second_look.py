@@ -4,11 +4,13 @@ It costs a hundred times the first, so `hardness` says when it is needed.
 """
 
 import dataclasses
+import math
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
+from fpfpipe.stages.extract.choice import Chooser
 from fpfpipe.stages.extract.cutouts import COLD, Cutouts
 from fpfpipe.stages.extract.detect import MAX_SOURCES
 from fpfpipe.stages.extract.fine_sky import NOISE_CELL
@@ -21,11 +23,14 @@ from fpfpipe.stages.extract.frame import (
     cut_squares,
     nearest_pixel,
 )
-from fpfpipe.stages.extract.hardness import Hardness
-from fpfpipe.stages.extract.layout import Layout
+from fpfpipe.stages.extract.hardness import Hardness, could_be_galaxies
+from fpfpipe.stages.extract.layout import Layout, find_layout
+from fpfpipe.stages.extract.look import Look, Request, first_look, judge
 from fpfpipe.stages.extract.measure import MAX_DRIFT, Candidates, measure
+from fpfpipe.stages.extract.notes import ROUGH_SKY, note_crowd
 from fpfpipe.stages.extract.profile import PointSources
 from fpfpipe.stages.extract.resolve import resolve
+from fpfpipe.stages.extract.settings import LOWEST_SNR
 from fpfpipe.stages.numerics.arrays import Bools, Doubles, read_only
 from fpfpipe.stages.numerics.robust import median
 
@@ -35,7 +40,43 @@ APART_FWHM, APART_PIXELS = 6.0, 16  # stars this far apart are measured together
 UNCERTAIN_SIGMA, UNCERTAIN_SHARE = 1.5, 0.02
 
 
-class SecondLook:
+def second_look(
+    frame: Frame, request: Request, first: Look, hardness: Hardness
+) -> tuple[Look, Cutouts] | None:
+    """With a fine sky subtracted, and in a crowd the neighbours too. None if that leaves no PSF star."""
+    layout, saturation = find_layout(request.ccd), first.choice.saturation
+    assert layout is not None  # or there would be no frame
+    second = Parted(frame, layout, hardness, saturation)
+    if not second.parts.crowded:
+        # Its saturated pixels are in its mask.
+        ccd = dataclasses.replace(request.ccd, saturation=math.nan)
+        # Its noise counts what is left of the nebula, and a plate's grain, which `min_snr` does not.
+        min_snr = max(request.settings.min_snr / second.confusion, LOWEST_SNR)
+        settings = dataclasses.replace(request.settings, min_snr=min_snr)
+        look = first_look(second.frame, dataclasses.replace(request, ccd=ccd, settings=settings))
+        look.sky.planes[:] = 0  # a ring knows less of the sky under its star than the fine model does
+        choice, cutouts = look.choice, look.cut(second.frame)
+        look = dataclasses.replace(look, choice=dataclasses.replace(choice, saturation=saturation))
+        look.notes.append(ROUGH_SKY)
+        return (look, cutouts) if choice.psf_star.any() else None
+
+    if request.positions is None or request.detects:
+        rows = second.detected(request.settings.min_snr)
+        number, x, y = np.arange(len(rows)), *np.zeros((2, len(rows)))
+    else:
+        number = first.number
+        x, y = np.asarray(request.positions, float).reshape(-1, 2)[number].T
+        rows = second.nearest(x, y)
+    found = second.measure(rows, x, y)
+    chooser = Chooser(second.sky(found), saturation, frame.bounds, request.settings, second.crowded(rows))
+    look = judge(second.frame, request, chooser, found, number, [note_crowd(len(second.parts.sources))])
+    choice = look.choice
+    if not choice.psf_star.any() or (request.detects and could_be_galaxies(first.choice, choice)):
+        return None
+    return look, second.cut(rows[choice.stamped], choice.found[choice.stamped], look.size)
+
+
+class Parted:
     """A CCD's sources, each of which can be measured and cut out with all the others subtracted."""
 
     def __init__(self, frame: Frame, layout: Layout, hardness: Hardness, saturation: float) -> None:

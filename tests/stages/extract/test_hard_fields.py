@@ -147,3 +147,23 @@ def test_saturated_stars_are_named_as_the_cause():
     exposure = Exposure((256, 256)).grid(snr=(5000, 9000))
     (note,) = extract(Ccd(exposure.pixels(full=9000), saturation=9000)).notes
     assert "are saturated; try a shorter exposure" in note
+
+
+def test_under_a_bayer_filter_each_stars_colour_is_taken_out_and_green_stays_as_observed():
+    scene = HardScene(moffat(2.5), side=400, stars=120, colors=0.25)
+    ccd, truth = scene.expose(5)
+    result = extract(ccd)
+    stamps, misses = result.stamps, []
+    assert says(result.notes, "colour mosaic")
+    for row in np.flatnonzero(stamps.stars.psf_star & (stamps.stars.snr > 300)):
+        star = truth[np.hypot(truth.x - stamps.stars.x[row], truth.y - stamps.stars.y[row]).argmin()]
+        x0, y0, good = stamps.x0[row], stamps.y0[row], stamps.mask[row] == 0
+        true = scene.psf.drawImage(
+            nx=32, ny=32, scale=1, offset=(star.x - x0 - 15.5, star.y - y0 - 15.5)
+        ).array
+        image, true = stamps.image[row][good], true[good]
+        misses.append(np.linalg.norm(image - true * (image @ true) / (true @ true)) / np.linalg.norm(image))
+        green = (np.indices((32, 32)).sum(axis=0) + x0 + y0) % 2 == 1
+        sky = (ccd.pixels[y0 : y0 + 32, x0 : x0 + 32] - stamps.image[row])[green]
+        assert np.ptp(sky) < 30  # a plane; the stars' peaks are over 2,000
+    assert np.median(misses) < 0.06  # noise gives 0.045, and the raw pattern 0.25

@@ -35,3 +35,9 @@ def test_the_2mass_mosaic_gives_its_crowded_undersampled_stars(real_data):
     assert stars.fwhm.median() < 1.4  # 3″ of seeing in pixels of 5″
     assert "undersampled" in notes
     assert "crowded" in notes
+
+
+def test_the_raw_colour_image_gets_a_model_that_its_reserved_stars_pass(real_data):
+    stars, notes = measured(real_data / "panoptes_dslr.fits.fz")
+    assert len(stars) >= 300
+    assert "colour mosaic" in notes
