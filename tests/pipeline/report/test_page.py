@@ -18,7 +18,11 @@ from fpfpipe.store.records import SHAPES, Failure, Record, VisitRecord
 from fpfpipe.store.root import Store, record_key
 from tests.fields import scene
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "error::RuntimeWarning",
+    "error::UserWarning",
+    "ignore:'.*' deprecated - use",  # a new pyparsing, of an old matplotlib
+)
 
 MARKUP = "<img src=x onerror=alert(1)> \"&amp;' {{ 7 }} $x^$ 星"
 SECTIONS = ("selection", "psf", "residuals", "offset", "gallery", "magnitude", "peak", "rho")
