@@ -11,7 +11,7 @@ from fpfpipe.inputs.catalogs import columns
 from fpfpipe.inputs.catalogs.dataset import Dataset, Regions, open_dataset, with_own_names
 from fpfpipe.inputs.catalogs.names import IDS, Pairs, find, find_first, find_pair, listed, plain, require
 from fpfpipe.inputs.catalogs.settings import CatalogSettings
-from fpfpipe.inputs.catalogs.sky import Cone, Places, SkyColumns, sky_names
+from fpfpipe.inputs.catalogs.sky import Cone, SkyColumns, SkyRows, sky_names
 from fpfpipe.inputs.catalogs.tables import Table, read_table
 from fpfpipe.inputs.files.access import open_file
 from fpfpipe.inputs.finding.listing import stem_of
@@ -40,7 +40,7 @@ class Catalog:
     """A catalogue has sky positions, pixel positions or both. Those on the sky count where there is a WCS."""
 
     name: str
-    sky: Places | None
+    sky: SkyRows | None
     pixels: NDArray[np.float64] | None  # (n, 2): 0-based
     ids: list[str] | None
     ccd_column: str = ""
@@ -65,15 +65,15 @@ class Catalog:
         rows = np.flatnonzero(inside.all(axis=1))
         return positions[rows], None if self.ids is None else [self.ids[row] for row in rows]
 
-    def _from_sky(self, places: Places, sky: SkyMap, mjd: float | None) -> NDArray[np.float64]:
+    def _from_sky(self, on_sky: SkyRows, sky: SkyMap, mjd: float | None) -> NDArray[np.float64]:
         # SExtractor ignores SIP, so of its two positions for a star only that in pixels is right.
         if self.pixels is not None and (undistorted := sky.without_sip()):
-            misses = np.hypot(*(np.array(undistorted.to_pixel(*places.radec.T)) - self.pixels.T))
+            misses = np.hypot(*(np.array(undistorted.to_pixel(*on_sky.radec.T)) - self.pixels.T))
             if np.count_nonzero(misses < _SAME_PLACE) > np.count_nonzero(misses >= _SAME_PLACE):
                 return np.where((misses < _SAME_PLACE)[:, None], self.pixels, np.nan)
-        rows = _footprint(sky, places.drift(mjd)).rows(*places.radec.T)
-        positions = np.full(places.radec.shape, np.nan)
-        positions[rows] = np.stack(sky.to_pixel(*places.on(mjd, rows).T), axis=1)
+        rows = _footprint(sky, on_sky.drift(mjd)).rows(*on_sky.radec.T)
+        positions = np.full(on_sky.radec.shape, np.nan)
+        positions[rows] = np.stack(sky.to_pixel(*on_sky.on(mjd, rows).T), axis=1)
         return positions
 
     def _on_exposure(self, stem: str) -> NDArray[np.bool_] | bool:
@@ -119,7 +119,7 @@ class SurveyCatalog:
     name: str
     regions: Regions
     sky: SkyColumns
-    id_place: int | None
+    id_index: int | None
 
     def on_ccd(
         self, layout: CcdLayout, sky: SkyMap | None, n_ccds: int
@@ -129,11 +129,11 @@ class SurveyCatalog:
             raise InputError(f"{layout.label}: no usable WCS to place the ra and dec of {self.name}")
         try:
             table = self.regions.near(_footprint(sky, self.sky.drift(layout.mjd)))
-            ids = None if self.id_place is None else columns.texts(table, self.id_place)
-            places = self.sky.read(table)
+            ids = None if self.id_index is None else columns.texts(table, self.id_index)
+            on_sky = self.sky.read(table)
         except UsageError as error:  # the run has started, and other CCDs may need other rows
             raise InputError(f"{layout.label}: {error}") from None
-        return Catalog(self.name, places, None, ids).on_ccd(layout, sky, n_ccds)
+        return Catalog(self.name, on_sky, None, ids).on_ccd(layout, sky, n_ccds)
 
 
 def _footprint(sky: SkyMap, margin: float) -> Cone:
@@ -162,14 +162,11 @@ def open_catalog(settings: CatalogSettings) -> Catalog | SurveyCatalog:
         advice = "Set ra and dec, or x and y, in [catalog]"
         raise UsageError(f"{table.name}: no positions found; {listed(table.names)}. {advice}")
     sky = SkyColumns.find(table, settings) if find_pair(table.names, on_sky) else None
-    id_place = find_first(table.names, IDS if settings.id is None else [settings.id])
+    id_index = find_first(table.names, IDS if settings.id is None else [settings.id])
     if dataset and sky and _is_of_survey_size(dataset, sky, settings):
-        others = [] if id_place is None else [table.names[id_place]]
-        return SurveyCatalog(table.name, Regions(dataset, sky, others), sky, id_place)
-    return _read(table, settings, sky.read(table) if sky else None, id_place)
-
-
-read_catalog = open_catalog
+        others = [] if id_index is None else [table.names[id_index]]
+        return SurveyCatalog(table.name, Regions(dataset, sky, others), sky, id_index)
+    return _read(table, settings, sky.read(table) if sky else None, id_index)
 
 
 def _pixel_names(settings: CatalogSettings) -> Pairs:
@@ -177,9 +174,9 @@ def _pixel_names(settings: CatalogSettings) -> Pairs:
 
 
 def _is_of_survey_size(dataset: Dataset, sky: SkyColumns, settings: CatalogSettings) -> bool:
-    places = find_pair(dataset.schema.names, _pixel_names(settings))
-    origin = places and (
-        settings.origin if dataset.is_folder else _origin(dataset.header, places, settings.origin)
+    pair = find_pair(dataset.schema.names, _pixel_names(settings))
+    origin = pair and (
+        settings.origin if dataset.is_folder else _origin(dataset.header, pair, settings.origin)
     )
     if origin is not None or not dataset.are_numbers(sky.ra, sky.dec):  # pixel positions may count
         return False
@@ -187,36 +184,36 @@ def _is_of_survey_size(dataset: Dataset, sky: SkyColumns, settings: CatalogSetti
     return dataset.is_folder or sum(group.n_rows for group in groups) > _HELD_ROWS
 
 
-def _read(table: Table, settings: CatalogSettings, sky: Places | None, id_place: int | None) -> Catalog:
+def _read(table: Table, settings: CatalogSettings, sky: SkyRows | None, id_index: int | None) -> Catalog:
     if sky and not np.nan_to_num(sky.radec).any():
         sky = None  # for an image with no WCS, SExtractor writes zeros and fpfpipe NaN
-    places = find_pair(table.names, _pixel_names(settings))
-    pixels = _read_pixels(table, places, settings.origin, is_spare=sky is not None) if places else None
+    pair = find_pair(table.names, _pixel_names(settings))
+    pixels = _read_pixels(table, pair, settings.origin, is_spare=sky is not None) if pair else None
     if pixels is not None and settings.origin is not None and not settings.ra:
         sky = None  # the user means the pixel positions
     positions = pixels if sky is None else sky.radec
     if positions is None or not np.isfinite(positions).all(axis=1).any():
         raise UsageError(f"{table.name}: no row has a position")
 
-    ids = None if id_place is None else columns.texts(table, id_place)
+    ids = None if id_index is None else columns.texts(table, id_index)
     if pixels is None:
         return Catalog(table.name, sky, None, ids)
     return Catalog(table.name, sky, pixels, ids, *_read_ccds(table, settings.ccd), _read_exposures(table))
 
 
-def _origin(table: Table, places: tuple[int, int], stated: int | None) -> int | None:
-    x, y = (plain(table.names[place]) for place in places)
+def _origin(table: Table, pair: tuple[int, int], stated: int | None) -> int | None:
+    x, y = (plain(table.names[index]) for index in pair)
     return _PIXELS.get((x, y)) if stated is None else stated
 
 
 def _read_pixels(
-    table: Table, places: tuple[int, int], origin: int | None, is_spare: bool
+    table: Table, pair: tuple[int, int], origin: int | None, is_spare: bool
 ) -> NDArray[np.float64] | None:
-    if (origin := _origin(table, places, origin)) is not None:
-        return np.stack([columns.numbers(table, place) for place in places], axis=1) - origin
+    if (origin := _origin(table, pair, origin)) is not None:
+        return np.stack([columns.numbers(table, index) for index in pair], axis=1) - origin
     if is_spare:
         return None
-    x, y = (table.names[place] for place in places)
+    x, y = (table.names[index] for index in pair)
     raise UsageError(
         f"{table.name}: columns {x} and {y} may count from 0 or from 1; in the config's [catalog] table, set "
         "origin = 0 (numpy, fpfpipe) or origin = 1 (FITS, DS9, SExtractor)"
@@ -226,15 +223,15 @@ def _read_pixels(
 def _read_ccds(table: Table, wanted: str | None) -> tuple[str, NDArray[np.str_] | None]:
     if wanted is None and len(table.parts) > 1:
         return "EXT_NUMBER", np.repeat(np.arange(len(table.parts)) + 1, table.parts).astype(str)
-    place = find_first(table.names, _CCDS if wanted is None else [wanted])
-    if place is None:
+    index = find_first(table.names, _CCDS if wanted is None else [wanted])
+    if index is None:
         return "", None
-    cells = (re.sub(r"^0*(\d+)(\.0*)?$", r"\1", cell.upper()) for cell in columns.texts(table, place))
-    return table.names[place], np.array(list(cells), str)
+    cells = (re.sub(r"^0*(\d+)(\.0*)?$", r"\1", cell.upper()) for cell in columns.texts(table, index))
+    return table.names[index], np.array(list(cells), str)
 
 
 def _read_exposures(table: Table) -> NDArray[np.str_] | None:
-    place = find(table.names, "exposure")
-    cells = [] if place is None else columns.texts(table, place)
+    index = find(table.names, "exposure")
+    cells = [] if index is None else columns.texts(table, index)
     stems = {cell: stem_of(cell) for cell in set(cells)}
     return np.array([stems[cell] for cell in cells], str) if len(stems) > 1 else None

@@ -31,14 +31,14 @@ _DEGREES |= {
 }
 
 
-def numbers(table: Table, place: int) -> NDArray[np.float64]:
+def numbers(table: Table, index: int) -> NDArray[np.float64]:
     """NaN for an empty cell."""
-    return _parse(table, place, _number, "a number")
+    return _parse(table, index, _number, "a number")
 
 
-def years(table: Table, place: int) -> NDArray[np.float64]:
+def years(table: Table, index: int) -> NDArray[np.float64]:
     """As `numbers`, but 2016.0 may be written J2016.0."""
-    return _parse(table, place, lambda cell: _number(cell.lstrip("Jj")), "a year")
+    return _parse(table, index, lambda cell: _number(cell.lstrip("Jj")), "a year")
 
 
 def degrees_in(unit: str) -> float:
@@ -46,12 +46,12 @@ def degrees_in(unit: str) -> float:
     return _DEGREES.get(unit.lower(), 1.0)
 
 
-def degrees(table: Table, place: int, is_ra: bool, strict: bool = True) -> NDArray[np.float64]:
+def degrees(table: Table, index: int, is_ra: bool, strict: bool = True) -> NDArray[np.float64]:
     """Decimal cells are in the column's unit or in degrees; sexagesimal right ascensions are in hours.
 
     A number that is no such angle, as -999, is an error if `strict`, and else NaN.
     """
-    name = table.names[place]
+    name = table.names[index]
     scale = degrees_in(table.unit(name))
 
     def angle(cell: str) -> float:
@@ -65,7 +65,7 @@ def degrees(table: Table, place: int, is_ra: bool, strict: bool = True) -> NDArr
         size = (whole + minutes / 60 + seconds / 3600) * (15 if in_hours else 1) / scale
         return -size if found["sign"] == "-" else size
 
-    values = _parse(table, place, angle, "an angle") * scale
+    values = _parse(table, index, angle, "an angle") * scale
     beyond = np.flatnonzero(np.abs(values) > (360 if is_ra else 90))
     if beyond.size and strict:
         kind = "a right ascension" if is_ra else "a declination"
@@ -74,9 +74,9 @@ def degrees(table: Table, place: int, is_ra: bool, strict: bool = True) -> NDArr
     return values
 
 
-def texts(table: Table, place: int) -> list[str]:
+def texts(table: Table, index: int) -> list[str]:
     """Each cell as text with all its digits; "" for an empty one."""
-    column = _column(table, place)
+    column = _column(table, index)
     cells = _cells(column)
     if column.dtype.kind in "iu":
         return cells
@@ -89,22 +89,22 @@ def texts(table: Table, place: int) -> list[str]:
     if any(lost):
         row = lost.index(True)
         raise UsageError(
-            f"{table.where(row)}: {table.names[place]} = {cells[row]} has lost digits as a floating-point "
+            f"{table.where(row)}: {table.names[index]} = {cells[row]} has lost digits as a floating-point "
             'number; save the column as text, or set id = "" in [catalog]'
         )
     if not is_decoded("".join(cells)):
         row = next(row for row, cell in enumerate(cells) if not is_decoded(cell))
         raise UsageError(
-            f"{table.where(row)}: {table.names[place]} is in an unknown encoding; save the file as UTF-8, "
+            f"{table.where(row)}: {table.names[index]} is in an unknown encoding; save the file as UTF-8, "
             'or set encoding in [catalog], for example to "cp1252"'
         )
     return cells
 
 
-def _column(table: Table, place: int) -> NDArray[Any]:
-    column = table.column(place)
+def _column(table: Table, index: int) -> NDArray[Any]:
+    column = table.column(index)
     if column.ndim != 1:
-        raise UsageError(f"{table.name}: column {table.names[place]} holds arrays, not single values")
+        raise UsageError(f"{table.name}: column {table.names[index]} holds arrays, not single values")
     return column
 
 
@@ -116,8 +116,8 @@ def _cells(column: NDArray[Any]) -> list[str]:
     return ["" if value is None else str(value).strip() for value in values]
 
 
-def _parse(table: Table, place: int, parse: Callable[[str], float], kind: str) -> NDArray[np.float64]:
-    column = _column(table, place)
+def _parse(table: Table, index: int, parse: Callable[[str], float], kind: str) -> NDArray[np.float64]:
+    column = _column(table, index)
     if column.dtype.kind in "iuf":
         return np.asarray(np.ma.filled(column.astype(np.float64), np.nan))
     if not np.ma.is_masked(column):
@@ -129,8 +129,8 @@ def _parse(table: Table, place: int, parse: Callable[[str], float], kind: str) -
         try:
             values[row] = np.nan if cell.lower() in _MISSING else parse(cell.translate(_SPELLINGS))
         except ValueError:
-            raise UsageError(f"{table.where(row)}: {table.names[place]} = {cell!r} is not {kind}") from None
-    _check_marks(table, place, cells)
+            raise UsageError(f"{table.where(row)}: {table.names[index]} = {cell!r} is not {kind}") from None
+    _check_marks(table, index, cells)
     return values
 
 
@@ -142,13 +142,13 @@ def _number(cell: str) -> float:
     return float(cell.replace(",", ".").lower().replace("d", "e"))
 
 
-def _check_marks(table: Table, place: int, cells: list[str]) -> None:
+def _check_marks(table: Table, index: int, cells: list[str]) -> None:
     """A comma or a point before three digits must be the decimal mark that the column's other cells use."""
     doubtful = [row for row, cell in enumerate(cells) if _DOUBTFUL.fullmatch(cell)]
     clear = (cell for cell in cells if not _DOUBTFUL.fullmatch(cell))
     mark = "," if any(cell.rfind(",") > cell.rfind(".") for cell in clear) else "."
     if (row := next((row for row in doubtful if mark not in cells[row]), None)) is not None:
         raise UsageError(
-            f"{table.where(row)}: in {table.names[place]} = {cells[row]}, the mark may be for decimals or "
+            f"{table.where(row)}: in {table.names[index]} = {cells[row]}, the mark may be for decimals or "
             "thousands; save the file with decimal points and no thousands separator"
         )

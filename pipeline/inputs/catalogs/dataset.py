@@ -219,12 +219,12 @@ def _row_groups(path: str, scales: dict[str, float], last: Footer) -> list[RowGr
     groups = []
     for name in _files([path]):
         with open_parquet(name, last) as file:
-            leaves = [file.schema.column(place).path for place in range(len(file.schema))]
-            places = {leaves.index(column): scales[column] for column in _present(file, list(scales))}
+            leaves = [file.schema.column(leaf).path for leaf in range(len(file.schema))]
+            scale_of = {leaves.index(column): scales[column] for column in _present(file, list(scales))}
             for index in range(file.num_row_groups):
                 group, box = file.metadata.row_group(index), list[float]()
-                for place, scale in places.items():
-                    known = group.column(place).statistics
+                for leaf, scale in scale_of.items():
+                    known = group.column(leaf).statistics
                     ends = (known.min, known.max) if known and known.has_min_max else (np.nan, np.nan)
                     box += [scale * end for end in ends]
                 groups += [RowGroup(name, index, group.num_rows, tuple(box))] if group.num_rows else []

@@ -40,8 +40,8 @@ class TextTable:
         self.lines.append(line)
         self.rows.append("\0".join(cells + [""] * (len(self.names) - len(cells))))
 
-    def column(self, place: int) -> NDArray[Any]:
-        return np.array([row.split("\0", place + 1)[place] for row in self.rows], object)
+    def column(self, index: int) -> NDArray[Any]:
+        return np.array([row.split("\0", index + 1)[index] for row in self.rows], object)
 
 
 @dataclass(frozen=True)
@@ -53,8 +53,8 @@ class RegularTable:
     lines: Sequence[int]
     cells: pa.Table
 
-    def column(self, place: int) -> NDArray[Any]:
-        return np.asarray(self.cells.column(place).to_numpy())
+    def column(self, index: int) -> NDArray[Any]:
+        return np.asarray(self.cells.column(index).to_numpy())
 
 
 def parse_table(
@@ -132,7 +132,7 @@ def _parse_regular(lines: list[str], separator: str, names: list[str]) -> pa.Tab
     lines = lines[:-1] if lines[-1] == "" else lines
     if separator == " " or _TOTAL.match(lines[-1]):
         return None
-    keys = [str(place) for place in range(len(names))]
+    keys = [str(index) for index in range(len(names))]
     # A comment, an empty row or a rule, or a space before a quote.
     irregular = rf'^[\s\pZ]*[#\\]|^[-=+ \t\xa0"{separator}]*$| "'
     try:
@@ -189,21 +189,21 @@ def _parse_body(
 
 
 def _parse_sextractor(lines: list[str], name: str, skipped: int) -> TextTable | None:
-    """Its header gives each column's place, which skips ahead after a vector such as FLUX_APER(3)."""
+    """Its header gives each column's number, which skips ahead after a vector such as FLUX_APER(3)."""
     columns = []
     for line in lines:
         if found := _SEXTRACTOR_COLUMN.match(line.strip()):
             columns.append((int(found[1]) - 1, found[2], found[3] or ""))
         elif columns and line.strip():
             break
-    places = [place for place, _, _ in columns]
-    if len(columns) < 2 or places[0] != 0 or places != sorted(set(places)):
+    indices = [index for index, _, _ in columns]
+    if len(columns) < 2 or indices[0] != 0 or indices != sorted(set(indices)):
         return None
     table = TextTable([key for _, key, _ in columns], {key: unit for _, key, unit in columns})
     start = next(row for row, line in enumerate(lines) if _SEXTRACTOR_COLUMN.match(line.strip()))
-    for line, cells in _records(lines, start, " "):
-        number = line + skipped
-        if len(cells) <= places[-1]:
-            raise UsageError(f"{name}, line {number}: {len(cells)} values under {places[-1] + 1} columns")
-        table.add(number, [cells[place] for place in places])
+    for row, cells in _records(lines, start, " "):
+        number = row + skipped
+        if len(cells) <= indices[-1]:
+            raise UsageError(f"{name}, line {number}: {len(cells)} values under {indices[-1] + 1} columns")
+        table.add(number, [cells[index] for index in indices])
     return table

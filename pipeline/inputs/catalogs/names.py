@@ -21,27 +21,27 @@ def find(names: Sequence[str], wanted: str | None) -> int | None:
         return None
     if wanted in names:
         return names.index(wanted)
-    return next((place for place, name in enumerate(names) if plain(name) == plain(wanted)), None)
+    return next((index for index, name in enumerate(names) if plain(name) == plain(wanted)), None)
 
 
 def require(table: str, names: Sequence[str], wanted: str, key: str) -> int:
     """The column that the setting `key` names."""
-    if (place := find(names, wanted)) is None:
+    if (index := find(names, wanted)) is None:
         raise UsageError(f"{table}: no column {wanted!r} for {key}: {suggest(wanted, names)}")
-    return place
+    return index
 
 
 def find_first(names: Sequence[str], wanted: Sequence[str]) -> int | None:
-    return next((place for name in wanted if (place := find(names, name)) is not None), None)
+    return next((index for name in wanted if (index := find(names, name)) is not None), None)
 
 
 def find_pair(names: Sequence[str], pairs: Pairs) -> tuple[int, int] | None:
     present = set(map(plain, names))
     for first, second in pairs:
         if first and second and {plain(first), plain(second)} <= present:
-            places = find(names, first), find(names, second)
-            if places[0] is not None and places[1] is not None:
-                return places[0], places[1]
+            pair = find(names, first), find(names, second)
+            if pair[0] is not None and pair[1] is not None:
+                return pair[0], pair[1]
     return None
 
 

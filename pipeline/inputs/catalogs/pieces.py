@@ -103,7 +103,7 @@ def plan_pieces(
 
 def _find_columns(table: Table, settings: ColorSettings, id: str | None, usual_color: str | None) -> _Columns:
     sky = SkyColumns.find(table, settings, moving=False)
-    place = (
+    index = (
         require(table.name, table.names, id, "id")
         if id
         else find_first(table.names, _IDS if id is None else [])
@@ -112,7 +112,7 @@ def _find_columns(table: Table, settings: ColorSettings, id: str | None, usual_c
     for name in (usual_color, "color", "colour") if settings.column is None else ():
         with contextlib.suppress(UsageError):
             color = color or ([] if name is None else color_columns(table, name))
-    return _Columns(sky, None if place is None else table.names[place], color)
+    return _Columns(sky, None if index is None else table.names[index], color)
 
 
 def _has_whole_ids(table: Table, name: str | None) -> bool:
@@ -126,9 +126,9 @@ def _has_whole_ids(table: Table, name: str | None) -> bool:
 
 
 def _ids(table: Table, name: str) -> NDArray[Any]:
-    place = table.names.index(name)
-    column = table.column(place)
+    index = table.names.index(name)
+    column = table.column(index)
     if column.dtype.kind not in "iu" or column.ndim != 1:
-        return np.array(columns.texts(table, place), object)
+        return np.array(columns.texts(table, index), object)
     column = column.astype(np.uint64 if column.dtype.str[1:] == "u8" else np.int64)
     return column if np.ma.is_masked(column) else np.asarray(column)

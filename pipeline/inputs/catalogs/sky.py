@@ -70,7 +70,8 @@ class Cone:
     def around(cls, ra: Doubles, dec: Doubles, margin: float) -> Self:
         """It holds all that is within `margin` of those points that are finite. There must be one."""
         points = vectors(ra, dec)[np.isfinite(ra + dec)]
-        centre = cls(*angles(points.sum(axis=0)).tolist(), 0)
+        middle = angles(points.sum(axis=0))
+        centre = cls(float(middle[0]), float(middle[1]), 0)
         return cls(centre.ra, centre.dec, float(np.nanmax(centre.distance(ra, dec))) + margin)
 
     def distance(self, ra: Doubles, dec: Doubles) -> Doubles:
@@ -95,7 +96,7 @@ class Cone:
 
 
 @dataclass(frozen=True)
-class Places:
+class SkyRows:
     """Rows on the sky. One without a proper motion or an epoch stays where it is."""
 
     radec: Doubles  # (n, 2): ICRS degrees
@@ -156,7 +157,7 @@ class SkyColumns:
             log.warning("%s, so they are not applied: set epoch, as 2016.0 for Gaia DR3", problem)
             return still
         is_asked_for = bool(settings.pm_ra or settings.epoch)
-        return cls(still.ra, still.dec, tuple(names[place] for place in motion), epoch, is_asked_for)
+        return cls(still.ra, still.dec, tuple(names[index] for index in motion), epoch, is_asked_for)
 
     @property
     def names(self) -> list[str]:
@@ -175,10 +176,10 @@ class SkyColumns:
             [columns.degrees(table, ra, True, strict), columns.degrees(table, dec, False, strict)], axis=1
         )
 
-    def read(self, table: Table) -> Places:
+    def read(self, table: Table) -> SkyRows:
         radec = self.radec(table)
         if not self.motion:
-            return Places(radec)
+            return SkyRows(radec)
         try:
             motion = np.stack([_radians_a_year(table, name) for name in self.motion], axis=1)
             epoch = (
@@ -188,8 +189,8 @@ class SkyColumns:
             if self.is_asked_for:
                 raise
             log.warning("%s, so proper motions are not applied", error)
-            return Places(radec)
-        return Places(radec, motion, epoch)
+            return SkyRows(radec)
+        return SkyRows(radec, motion, epoch)
 
 
 def _radians_a_year(table: Table, name: str) -> Doubles:

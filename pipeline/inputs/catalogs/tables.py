@@ -85,9 +85,9 @@ def fits_table(data: bytes, name: str, is_header: IsHeader) -> Table:
         # SExtractor writes a table for each image HDU.
         parts = [hdu.data for hdu in tables if hdu.columns.names == first.columns.names]
 
-    def column(place: int) -> NDArray[Any]:
-        values = np.concatenate([np.asarray(part.field(place)) for part in parts])
-        null = first.columns[place].null
+    def column(index: int) -> NDArray[Any]:
+        values = np.concatenate([np.asarray(part.field(index)) for part in parts])
+        null = first.columns[index].null
         return np.ma.masked_equal(values, null) if null is not None and values.dtype.kind == "i" else values
 
     units = {column.name: column.unit or "" for column in first.columns}
@@ -106,8 +106,8 @@ def arrow_table(name: str, schema: Any, read: Callable[[str], Any]) -> Table:
     """`read` gives the Arrow column of a name."""
     import pyarrow as pa
 
-    def column(place: int) -> NDArray[Any]:
-        values = read(schema.names[place])
+    def column(index: int) -> NDArray[Any]:
+        values = read(schema.names[index])
         if pa.types.is_floating(values.type):
             return np.asarray(values.to_numpy())
         if pa.types.is_integer(values.type):  # with nulls, they would become floats
@@ -143,4 +143,4 @@ def _read_votable(data: bytes, text: str, name: str, is_header: IsHeader) -> Tab
         raise UsageError(f"{name}: a VOTable with no table in it")
     table = next((t for t in tables if is_header([column.name for column in t.fields])), tables[0])
     units = {column.name: str(column.unit or "") for column in table.fields}
-    return Table(name, list(units), lambda place: table.array[table.array.dtype.names[place]], units)
+    return Table(name, list(units), lambda index: table.array[table.array.dtype.names[index]], units)
