@@ -6,7 +6,6 @@ The array is uncompressed. A few chunks are drawn, and the rest are hard links t
 import argparse
 import math
 import os
-import sys
 import tempfile
 import time
 from pathlib import Path
@@ -63,17 +62,27 @@ def loop(array: zarr.Array, method: str) -> tuple[float, Any]:
     return (time.process_time() - start) / len(x), x
 
 
-def _usage() -> tuple[int, float, float]:
-    """A worker's process id, CPU seconds and peak memory in MB."""
-    status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
-    return os.getpid(), time.process_time(), int(status["VmHWM"].split()[0]) * 1.024e-3
-
-
-def on_workers(path: Path, method: str, workers: int, limit: float) -> tuple[float, float, float, Any]:
-    """The CPU seconds of all processes, a worker's peak memory after one chunk and after all, and x."""
+def open_array(path: Path) -> xr.DataArray:
     image = da.from_zarr(str(path))
     ccd = da.arange(len(image), chunks=CHUNK) // PER_CCD
-    stamps = xr.DataArray(image, {"ccd": ("star", ccd)}, ("star", "y", "x"))
+    return xr.DataArray(image, {"ccd": ("star", ccd)}, ("star", "y", "x"))
+
+
+def in_this_thread(path: Path, method: str) -> float:
+    """The CPU seconds a stamp on the loop's chunks. Those of a cluster would count its idling too."""
+    stamps, start = open_array(path)[: LOOPED * CHUNK], time.process_time()
+    fpfpipe.map_centroids(stamps, method).compute(scheduler="synchronous")
+    return (time.process_time() - start) / len(stamps)
+
+
+def _usage() -> tuple[int, float]:
+    """A worker's process id, and its peak memory in MB."""
+    status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
+    return os.getpid(), int(status["VmHWM"].split()[0]) * 1.024e-3
+
+
+def on_workers(path: Path, method: str, workers: int, limit: float) -> tuple[float, float, Any]:
+    """A worker's peak memory after one CCD and after all, and x."""
     options = {"n_workers": workers, "threads_per_worker": 1, "dashboard_address": None}
     # Without spilling, the disk cannot stand in for memory.
     with (
@@ -81,13 +90,13 @@ def on_workers(path: Path, method: str, workers: int, limit: float) -> tuple[flo
         Client(**options, host="127.0.0.1", memory_limit=int(limit)) as client,
     ):
         client.run(_warm_up, str(path), method)
-        before, start = client.run(_usage), time.process_time()
-        x = fpfpipe.map_centroids(stamps, method).compute().x.values
-        own, after = time.process_time() - start, client.run(_usage)
-    pids, cpu, peak = np.array([list(before.values()), list(after.values())]).T
+        before = client.run(_usage)
+        x = fpfpipe.map_centroids(open_array(path), method).compute().x.values
+        after = client.run(_usage)
+    pids, peak = np.array([list(before.values()), list(after.values())]).T
     if set(pids[:, 0]) != set(pids[:, 1]):
         raise RuntimeError("a worker was restarted")
-    return own + np.diff(cpu).sum(), peak[:, 0].max(), peak[:, 1].max(), x
+    return peak[:, 0].max(), peak[:, 1].max(), x
 
 
 def _warm_up(path: str, method: str) -> None:
@@ -109,13 +118,12 @@ def main() -> None:
         print(f"{array.shape[0]:,} stamps, {array.nbytes / 1e9:.1f} GB; {options.workers} workers", end=" ")
         print(f"of {options.limit:.0f} MB", end="\n\n")
         for method in options.methods:
-            cpu, idle, peak, x = on_workers(path, method, options.workers, options.limit * 1e6)
+            idle, peak, x = on_workers(path, method, options.workers, options.limit * 1e6)
             plain, expected = loop(array, method)
             np.testing.assert_array_equal(x[: len(expected)], expected)
             np.testing.assert_allclose(x, np.resize(x[: DISTINCT * CHUNK], len(x)), atol=0.05)
-            cpu /= len(x)
+            cpu = in_this_thread(path, method)
             rows.append([method, f"{idle:.0f}", f"{peak:.0f}", f"{1e6 * cpu:.1f}", f"{cpu / plain:.2f}"])
-            print(*rows[-1], file=sys.stderr)
     header = ["method", "a worker at the start (MB)", "its peak (MB)", "CPU a stamp (µs)", "over a loop's"]
     print_table(header, rows)
 

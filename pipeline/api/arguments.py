@@ -18,7 +18,8 @@ def numbers(name: str, value: Any, unit: Any = None) -> NDArray[Any]:
         try:
             value = u.Quantity(value, subok=True).to_value(unit)
         except (u.UnitsError, TypeError):
-            raise ValueError(f"{name} must be in {unit}, not in {str(value.unit) or 'no unit'}") from None
+            wanted, given = (str(each) or "plain numbers" for each in (unit, value.unit))
+            raise ValueError(f"{name} must be in {wanted}, not in {given}") from None
     if hasattr(value, "unmasked"):  # astropy's Masked
         value = np.ma.masked_array(np.asarray(value.unmasked), value.mask)
     try:
@@ -31,7 +32,7 @@ def numbers(name: str, value: Any, unit: Any = None) -> NDArray[Any]:
         found = type(value).__name__ if array.ndim == 0 else array.dtype
         raise ValueError(f"{name} must hold real numbers, not {found}")
     plain = np.asarray(array)  # in its own type, unlike `real_array`: a mask of a large CCD stays small
-    return np.where(array.mask, np.nan, plain) if np.ma.is_masked(array) else plain
+    return np.where(np.ma.getmask(array), np.nan, plain) if np.ma.is_masked(array) else plain
 
 
 def shaped(name: str, array: NDArray[Any], shape: tuple[int, ...], of: str) -> NDArray[Any]:
@@ -41,15 +42,19 @@ def shaped(name: str, array: NDArray[Any], shape: tuple[int, ...], of: str) -> N
 
 
 def points(name: str, value: Any) -> NDArray[np.float64]:
-    """(n, 2) x and y, in pixels."""
+    """(n, 2) x and y, in pixels. A table gives its columns x and y, or its only two."""
+    names = getattr(getattr(value, "dtype", None), "names", None) or list(getattr(value, "columns", ()))
+    names = ["x", "y"] if {"x", "y"} <= set(names) else names
+    if len(names) == 2:
+        value = np.stack([numbers(name, value[column], "pixel") for column in names], axis=-1)
     array = numbers(name, value, "pixel")
     if array.shape != (0,) and (array.ndim != 2 or array.shape[1] != 2):
         raise ValueError(f"{name} must have the shape (n, 2), with x and y in each row, not {array.shape}")
     return np.array(array, float, order="C").reshape(-1, 2)
 
 
-def positive(name: str, value: Any, unit: Any) -> float:
+def positive(name: str, value: Any, unit: Any, finite: bool = True) -> float:
     array = numbers(name, value, unit)
-    if array.shape or array.dtype == bool or not 0 < array < math.inf:
+    if array.shape or array.dtype == bool or not array > 0 or (finite and array == math.inf):
         raise ValueError(f"{name} must be one positive number, not {value!r}")
     return float(array)

@@ -62,8 +62,8 @@ def _as_table(colors: Any) -> Table | None:
     if len({np.shape(colors[key])[:1] for key in keys}) > 1:
         raise ValueError("colors must have columns of one length")
 
-    def column(place: int) -> NDArray[Any]:
-        values = colors[keys[place]]
+    def column(index: int) -> NDArray[Any]:
+        values = colors[keys[index]]
         if hasattr(values, "unmasked"):
             return np.ma.masked_array(np.asarray(values.unmasked), values.mask)
         if isinstance(values, pd.Series):

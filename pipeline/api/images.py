@@ -11,16 +11,17 @@ import uuid
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import fsspec
 import numpy as np
 from astropy.io import fits
-from astropy.nddata import NDData, StdDevUncertainty, VarianceUncertainty
+from astropy.nddata import Cutout2D, NDData, StdDevUncertainty, VarianceUncertainty
 from astropy.wcs import WCS
 from numpy.typing import NDArray
 
 from fpfpipe.api.arguments import numbers, shaped
+from fpfpipe.api.foreign_wcs import ForeignWcs
 from fpfpipe.errors import FpfpipeError, InputError
 from fpfpipe.inputs.cameras.settings import VisitSettings
 from fpfpipe.inputs.cameras.visits import identify
@@ -84,6 +85,9 @@ class Image:
         elif isinstance(wcs, WCS) and wcs.has_celestial:
             first, *tables = (wcs if wcs.naxis == 2 else wcs.celestial).to_fits(relax=True)
             header = first.header
+        elif not isinstance(wcs, WCS) and hasattr(wcs, "pixel_to_world"):
+            own = cast(SkyMap, ForeignWcs(wcs, self.layout.shape))
+            return dataclasses.replace(self, sky=own, notes=self.layout.notes)
         else:
             found = "one without them" if isinstance(wcs, WCS) else type(wcs).__name__
             raise ValueError(f"wcs must be an astropy WCS or a FITS header with sky axes, not {found}")
@@ -109,6 +113,8 @@ def open_image(image: Any, settings: InputSettings) -> Iterator[Image]:
         raise ValueError("image must be one HDU, such as hdus[1], not a whole HDUList")
     if isinstance(image, str | os.PathLike):
         raise ValueError("image must be in memory, not a path: open it with astropy, or give it to `run`")
+    if isinstance(image, Cutout2D):
+        image = NDData(image.data, wcs=image.wcs)
     opener = _open_hdu if isinstance(image, _IMAGE_HDUS) else _open_array
     with opener(image, settings) as opened:
         yield opened

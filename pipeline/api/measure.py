@@ -21,6 +21,7 @@ from fpfpipe.stages import flow
 from fpfpipe.stages.data.stamps import Stamps
 from fpfpipe.stages.psf.model import PsfModel
 from fpfpipe.store.centroids import centroid_columns
+from fpfpipe.store.tally import count
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +35,8 @@ class Field:
 
     def __repr__(self) -> str:
         psf = "no PSF" if self.psf is None else f"a PSF of FWHM {self.psf.fwhm:.2f} px"
-        return f"<Field: {'; '.join([f'{len(self.stars)} stars and {psf}', *self.notes])}>"
+        parts = [f"{count(len(self.stars), 'star')} and {psf}", *self.notes]
+        return f"<Field: {'; '.join(parts)}>"
 
 
 def measure(
@@ -54,14 +56,14 @@ def measure(
 
     Parameters
     ----------
-    image : array, masked array, Quantity, CCDData or image HDU, (ny, nx)
+    image : array, masked array, Quantity, CCDData, Cutout2D or image HDU, (ny, nx)
         With or without its sky. A CCDData brings its header, WCS, mask and uncertainty. An HDU brings its
         header and, if it was opened from a file, the primary header, mask and weight that a run would use.
     mask : array, (ny, nx), optional
         True or non-zero where a pixel is bad. It adds to the image's own mask and its NaN pixels.
     variance : array, (ny, nx), optional
         In place of the image's own. A pixel is bad where it is not positive and finite.
-    wcs : astropy.wcs.WCS or FITS header, optional
+    wcs : astropy WCS, FITS header, or object with ``pixel_to_world``, optional
         In place of the image's own.
     positions : array, (n, 2), optional
         The 0-based x and y of stars, in place of detection. Those off the image are passed over.
@@ -90,14 +92,14 @@ def measure(
     (32, 32)
     """
     settings = _settings(config)
-    places = None if positions is None else arguments.points("positions", positions)
+    listed = None if positions is None else arguments.points("positions", positions)
     ids, vouch_radius = None, None
-    color_of = star_colors(colors, places, settings.colors)
+    color_of = star_colors(colors, listed, settings.colors)
     with open_image(image, settings.input) as opened:
         opened = _with_arguments(opened, mask, variance, wcs, gain, saturation)
         names = opened.names(settings.input, settings.visit)
-        if places is None and settings.catalog.path:
-            places, ids = open_catalog(settings.catalog).on_ccd(opened.layout, opened.sky, opened.n_ccds)
+        if listed is None and settings.catalog.path:
+            listed, ids = open_catalog(settings.catalog).on_ccd(opened.layout, opened.sky, opened.n_ccds)
             vouch_radius = settings.catalog.vouch_radius
     found = flow.measure_ccd(
         opened.ccd,
@@ -105,7 +107,7 @@ def measure(
         settings.centroid,
         settings.psf,
         opened.sky,
-        places,
+        listed,
         color_of and functools.partial(color_of, opened.layout.mjd),
         ids,
         vouch_radius,
@@ -115,8 +117,8 @@ def measure(
     text = {name: str for name, values in columns.items() if values.dtype == object}
     table = pd.DataFrame(columns).astype(text)  # pandas cannot tell that an empty column is text
     notes = [*opened.notes, *found.extraction.notes, *found.psf.notes]
-    if positions is not None and places is not None and len(table) < len(places):
-        notes.append(f"{len(places) - len(table)} of the {len(places)} positions got no stamp")
+    if positions is not None and listed is not None and len(table) < len(listed):
+        notes.append(f"{len(listed) - len(table)} of the {len(listed)} positions got no stamp")
     return Field(table, _dataset(stars.stamps, table), found.psf.model, tuple(notes))
 
 
@@ -140,7 +142,8 @@ def _with_arguments(image: Image, mask: Any, variance: Any, wcs: Any, gain: Any,
     if gain is not None:
         image = image.with_ccd(gain=arguments.positive("gain", gain, u.electron / (image.unit or u.adu)))
     if saturation is not None:
-        image = image.with_ccd(saturation=arguments.positive("saturation", saturation, image.unit))
+        level = arguments.positive("saturation", saturation, image.unit, finite=False)
+        image = image.with_ccd(saturation=level)
     return image
 
 

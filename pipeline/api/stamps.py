@@ -23,6 +23,7 @@ _SMALLEST = 8  # pixels, as for the setting stamp_size
 _COVERED = 0.25  # the model reaches as far to each side as this share of the stamps do
 _RIM = 0.7  # of the way to the stamp's edge: beyond it, a star is taken to add nothing to the noise
 _WING_SCATTER = 0.2  # by which the wings may differ from star to star
+_MOST_STEPS = 50  # in telling the wings from the sky
 
 
 def fit_psf(
@@ -143,11 +144,14 @@ def _sky_left(image: Singles, rims: Singles, sigma: Doubles) -> Singles:
     """
     level, count = np.nan_to_num(median(rims)), np.isfinite(rims).sum(axis=1)
     flux = np.maximum(image.sum(axis=(1, 2)) - level * image[0].size, 1e-30, dtype=float)
-    common = 0.0
-    for _ in range(3):
+    noise, common = MEDIAN_ERROR * sigma / np.sqrt(np.maximum(count, 1)), 0.0
+    for step in range(_MOST_STEPS):
         wings = flux * max(weighted_median((level - common) / flux, flux**2 * (count > 0)), 0)
-        common = median(level - wings)
-    error = np.hypot(MEDIAN_ERROR * sigma / np.sqrt(np.maximum(count, 1)), _WING_SCATTER * wings)
+        last, common = common, median(level - wings)
+        # Stars of one flux cannot tell wings from sky, and further steps would only follow their noise.
+        if step >= 2 and abs(common - last) <= median(noise) / 2:
+            break
+    error = np.hypot(noise, _WING_SCATTER * wings)
     return np.where((count > 0) & (np.abs(level - wings) > 3 * error), level - wings, 0).astype(np.float32)
 
 

@@ -6,12 +6,14 @@ import pandas as pd
 import pytest
 from astropy.coordinates import SkyCoord
 from astropy.io import fits
-from astropy.nddata import CCDData, InverseVariance, StdDevUncertainty, VarianceUncertainty
+from astropy.nddata import CCDData, Cutout2D, InverseVariance, StdDevUncertainty, VarianceUncertainty
 from astropy.table import QTable
 from astropy.utils.masked import Masked
 from astropy.wcs import WCS
+from astropy.wcs.wcsapi import HighLevelWCSWrapper, SlicedLowLevelWCS
 
 import fpfpipe
+from fpfpipe.demo.simulated import PIXEL_SCALE
 from fpfpipe.store.root import Store
 from tests.fields import centroids
 from tests.pipeline.inputs.catalogs.surveys import write_hats
@@ -84,6 +86,20 @@ def test_every_kind_of_array_gives_the_same_stars(small_field, single):
     assert fpfpipe.measure(data).stars.ra.isna().all()
 
 
+def test_a_cutout_and_a_wcs_that_is_not_fits_give_astropys_positions(single, tmp_path):
+    cutout = Cutout2D(single[0], (220, 180), 300, wcs=WCS(single[1]))
+    sliced = HighLevelWCSWrapper(SlicedLowLevelWCS(WCS(single[1]), cutout.slices_original))
+    stars = fpfpipe.measure(cutout, saturation=np.inf).stars.query("psf_star")
+    expected = cutout.wcs.pixel_to_world_values(stars.x.values, stars.y.values)
+    stars[["ra", "dec"]].to_csv(tmp_path / "stars.csv")
+    for found in (
+        stars,
+        fpfpipe.measure(cutout.data, wcs=sliced, positions=QTable.from_pandas(stars)).stars,
+        fpfpipe.measure(cutout.data, wcs=sliced, config={"catalog": {"path": f"{tmp_path}/stars.csv"}}).stars,
+    ):
+        np.testing.assert_allclose([found.ra, found.dec], expected, rtol=0, atol=0.1 * PIXEL_SCALE)
+
+
 def test_every_kind_of_mask_and_uncertainty_gives_what_a_run_does(single, tmp_path, thread_client):
     data = single[0].astype(np.float32)
     mask, variance = np.zeros(data.shape, bool), np.full(data.shape, 256, np.float32)
@@ -151,7 +167,7 @@ def chromatic():
     image = rng.normal(100, 1, x.shape)
     for star in stars.itertuples():
         variance = 3 * np.exp(-0.04 * star.color)
-        image += rng.uniform(200, 2000) * np.exp(-((x - star.x) ** 2 + (y - star.y) ** 2) / (2 * variance))
+        image += 500 * np.exp(-((x - star.x) ** 2 + (y - star.y) ** 2) / (2 * variance))
     header = fits.Header(TAN)
     stars["ra"], stars["dec"] = WCS(header).pixel_to_world_values(stars.x.values, stars.y.values)
     return fits.PrimaryHDU(image.astype(np.float32), header), stars

@@ -33,9 +33,10 @@ def test_masked_pixels_and_empty_stamps_do_no_harm():
     np.testing.assert_array_equal(same.draw(5, 5), psf.draw(5, 5))
 
 
-def test_sky_that_is_left_under_the_stars_does_no_harm():
+@pytest.mark.parametrize("level", [-0.7, 50])
+def test_sky_that_is_left_under_the_stars_does_no_harm(level):
     clean, _ = observe(n=80, size=25)
-    left = np.random.default_rng(0).normal(-0.7 * SIGMA, 1.2 * SIGMA, (80, 1, 1))  # as in Rubin's stamps
+    left = np.random.default_rng(0).normal(level * SIGMA, 1.2 * SIGMA, (80, 1, 1))  # Rubin's stamps have -0.7
     psf = fpfpipe.fit_psf(clean.image + left, np.column_stack([clean.x0, clean.y0]))
     assert np.sqrt(np.mean(shape_errors(psf, Truth()) ** 2, axis=1)).max() < 0.01
 
