@@ -21,7 +21,6 @@ from benchmarks.visit_models import (
     BY_SETTING,
     COLORS,
     ON_OPTICS,
-    VISITS,
     GalsimWcs,
     Observed,
     best_possible,
@@ -38,13 +37,13 @@ CORNER = 0.7  # of the way from the middle to the edge, along both axes
 
 def beside_peers(folder: Path, visits: int) -> None:
     observed = observe(Visit, visits, folder)
-    errors = {name: [each.errors(fit(each)) for each in observed] for name, fit in BESIDE_PEERS.items()}
-    _print_errors(errors | {"the best possible": [best_possible(each) for each in observed]})
+    _print_errors({name: [each.errors(fit(each)) for each in observed] for name, fit in BESIDE_PEERS.items()})
 
 
 def by_setting(folder: Path, visits: int) -> None:
     observed = observe(Visit, visits, folder)
-    _print_errors({name: [each.errors(fit(each)) for each in observed] for name, fit in BY_SETTING.items()})
+    errors = {name: [each.errors(fit(each)) for each in observed] for name, fit in BY_SETTING.items()}
+    _print_errors(errors | {"the best possible": [best_possible(each) for each in observed]})
 
 
 def on_corrected_images(folder: Path, visits: int) -> None:
@@ -116,9 +115,9 @@ def _print_errors(errors: Mapping[str, list[np.ndarray]]) -> None:
 
 # Each with the number of visits that it takes by default.
 TABLES = {
-    "peers": (beside_peers, VISITS),
-    "settings": (by_setting, VISITS),
-    "few": (with_few_stars, VISITS),
+    "peers": (beside_peers, 3),
+    "settings": (by_setting, 6),
+    "few": (with_few_stars, 6),
     "corrected": (on_corrected_images, 2),
     "optics": (on_strong_optics, 2),
     "cost": (by_size, 1),

@@ -22,7 +22,7 @@ import numpy as np
 from benchmarks import astromatic
 from benchmarks.psf_peers import Draw
 from benchmarks.table import print_table
-from benchmarks.visit_models import BESIDE_PEERS, BY_SETTING, VISITS, Fit, Observed, fpfpipe, kept, observe
+from benchmarks.visit_models import BESIDE_PEERS, BY_SETTING, Fit, Observed, fpfpipe, kept, observe
 from benchmarks.visit_truth import PIXEL, Visit
 from fpfpipe.stages.centroid.settings import METHODS
 
@@ -39,7 +39,7 @@ OURS: Mapping[str, Fit] = {
 }
 PEERS = {name: fit for name, fit in BESIDE_PEERS.items() if fit is not fpfpipe}
 # Each with the pairs of visits that it takes by default. Piff takes minutes for each.
-TABLES = {"fpfpipe": (OURS, VISITS), "peers": (PEERS, 3)}
+TABLES = {"fpfpipe": (OURS, 4), "peers": (PEERS, 3)}
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,6 @@ from fpfpipe.stages.psf.settings import PsfSettings
 T = TypeVar("T")
 
 COLORS = (0.6, 2.0)  # g − i of the sources: a blue galaxy, and a red one
-VISITS = 4
 PLACES = 400  # over the visit
 
 
@@ -144,11 +143,12 @@ BESIDE_PEERS: Mapping[str, Fit] = {
     "PSFEx, degree 2": peer(psfex, degree=2),
     "PSFEx, linear in position, colour and peak": peer(psfex, degree=1, terms=TERMS),
     "Piff, pixels of order 2, with colour and peak": peer(
-        piff_pixels, order=2, terms=TERMS, max_snr=1000, max_iter=3
+        piff_pixels, order=2, terms=TERMS, scale=1.25, max_snr=1000, max_iter=3
     ),
     "Piff, one Gaussian process, told the true kernel": piff_over_visit,
 }
 BY_SETTING: Mapping[str, Fit] = {
+    "fpfpipe": fpfpipe,
     "fpfpipe, no WCS": functools.partial(fpfpipe, wcs=False),
     'fpfpipe, `scope = "ccd"`': functools.partial(fpfpipe, scope="ccd"),
     "fpfpipe, no colours": functools.partial(fpfpipe, colors=False),
@@ -160,7 +160,7 @@ ON_OPTICS: Mapping[str, Fit] = {
     "fpfpipe": functools.partial(fpfpipe, colors=False),
     "PSFEx, degree 3": peer(psfex, degree=3),
     "PSFEx, degree 6": peer(psfex, degree=6),
-    "Piff, order 4": peer(piff_pixels, order=4, scale=0.9, max_iter=3),
+    "Piff, order 4": peer(piff_pixels, order=4, scale=1.0, max_iter=3),
 }
 
 

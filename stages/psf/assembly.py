@@ -11,11 +11,13 @@ from fpfpipe.stages.psf.model import NO_FLAGS, PsfFlag, PsfModel
 from fpfpipe.stages.psf.moments import size_and_shape
 from fpfpipe.stages.psf.resample import coarsen
 from fpfpipe.stages.psf.sample import FEWEST_TO_CLIP
-from fpfpipe.stages.psf.selection import MARGIN_OF_ANOTHER_KIND
 from fpfpipe.stages.psf.shapes import Shapes, compare
 from fpfpipe.stages.psf.slopes import COLOR, FLATNESS, PEAK, SHIFT, Measured, Slopes
 from fpfpipe.stages.psf.terms import ColorTerm, FluxTerm
 from fpfpipe.stages.psf.visit import Prediction, cell_means
+
+# In −2 log probability. A CCD's own interpolator was picked by these very misses, so they flatter it.
+OWN_MARGIN = 25.0
 
 
 @dataclass(frozen=True)
@@ -94,7 +96,7 @@ def _predicts_better(misses: Floats, rival: Prediction, columns: np.ndarray, wei
     own, theirs = (
         total @ each**2 for each in (cell_means(rival.cell, weight, misses), rival.misses[:, columns])
     )
-    clear = own * np.exp(MARGIN_OF_ANOTHER_KIND / len(total)) < theirs
+    clear = own * np.exp(OWN_MARGIN / len(total)) < theirs
     return clear & (len(weight) >= FEWEST_TO_CLIP)
 
 
