@@ -26,7 +26,7 @@ from fpfpipe.stages.simulate.ccd import Scene
 from fpfpipe.stages.simulate.field import PsfField
 
 SMALL_CCD = 256  # px
-SURVEY_ROWS = 2_000_000
+SURVEY_ROWS = 1_000_000
 
 # A process that is forked from this one would start with its peak of memory.
 _MEASURE = """import json, resource, subprocess, sys
@@ -67,8 +67,8 @@ def make_survey(folder: Path, n_visits: int) -> tuple[Path, Path]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("folder", nargs="?", type=Path, help="where to keep the simulated stores and tables")
-    parser.add_argument("--rows", nargs="+", type=int, default=[1_000_000, 3_000_000, 10_000_000])
-    parser.add_argument("--visits", nargs="*", type=int, default=[3, 300])
+    parser.add_argument("--rows", nargs="+", type=int, default=[1_000_000, 10_000_000])
+    parser.add_argument("--visits", nargs="*", type=int, default=[200])
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         folder = options.folder or Path(scratch)
@@ -82,7 +82,7 @@ def main() -> None:
         ]
         rows += [["objects all over the sky", *measure(store, make_table(folder, most, elsewhere=True))]]
         rows += [[f"{n} visits", *measure(*make_survey(folder, n))] for n in options.visits]
-        rows += [["one visit, `--stamps`", *measure(store, make_table(folder, least), "--stamps")]]
+        rows += [["one visit, `--stamps`", *measure(store, make_table(folder, least // 4), "--stamps")]]
     print(describe_hardware(), end="\n\n")
     print_table(["", "objects", "rows written", "CPU, s", "rows a second", "peak memory, MB"], rows)
 
