@@ -92,6 +92,11 @@ class Folder:
             return False
         return bool(stamps["sizes"]) and stamps["sizes"] == self.objects.sizes(STAMPS)
 
+    def stamp_size(self, parts: Sequence[Written]) -> int | None:
+        """Of the stamps that a draw once completed for these parts."""
+        stamps = self.note.get("stamps")
+        return stamps["size"] if stamps and stamps["sizes"] and stamps["parts"] == _version(parts) else None
+
     def begin_stamps(self, parts: Sequence[Written], size: int) -> set[str]:
         """Returns the keys of the shards that an earlier draw of the same stamps left."""
         stamps, wanted = self.note.get("stamps") or {}, {"parts": _version(parts), "size": size}

@@ -91,8 +91,9 @@ def draw(
             shapes, problems = job.draw_shapes()
             left_out += _report(problems)
         parts = [Written(*part) for part in shapes["parts"]]
-        if stamps and not folder.has_stamps(parts, size):
-            job.draw_stamps(parts, size)
+        wanted = size if stamps else folder.stamp_size(parts)  # stamps that still match are kept whole
+        if wanted and not folder.has_stamps(parts, wanted):
+            job.draw_stamps(parts, wanted)
             was_done = False
         elif folder.drop_stale_stamps(parts):
             log.warning("%s/%s was of other rows, and is removed: --stamps draws it again", folder, STAMPS)

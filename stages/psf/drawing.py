@@ -35,12 +35,12 @@ def render_sums(
     by_phase = components[used].reshape(-1, samples, pixels, oversampling).transpose(3, 0, 2, 1)
     terms[..., :-_STAGGER] = by_phase.reshape(*terms.shape[:2], -1)
     # Each phase's rows lie between TAPS rows of zeros on either side.
-    image = _zeros(oversampling, (pixels + 2 * TAPS) * samples)
-    turned = image if size == samples else _zeros(oversampling, (pixels + 2 * TAPS) * size)
+    images = _zeros(2, oversampling, (pixels + 2 * TAPS) * samples)
+    turned = images[0] if size == samples else _zeros(oversampling, (pixels + 2 * TAPS) * size)
     work, weights = _zeros(size * max(samples, size)), _zeros(2 * REACH + TAPS * oversampling)
-    padded = np.zeros((len(rows), used.sum() + _TERMS))
-    padded[:, :-_TERMS] = amplitudes[:, used]
-    _render(padded, terms, dx, dy, image, turned, work, weights, stamps.reshape(len(stamps), -1), rows, size)
+    padded = np.zeros((len(rows) + 1, used.sum() + _TERMS))
+    padded[:-1, :-_TERMS] = amplitudes[:, used]
+    _render(padded, terms, dx, dy, images, turned, work, weights, stamps.reshape(len(stamps), -1), rows, size)
 
 
 def _zeros(*shape: int) -> Doubles:
@@ -56,7 +56,7 @@ def _render(
     terms: Doubles,
     dx: Doubles,
     dy: Doubles,
-    image: Doubles,
+    images: Doubles,
     turned: Doubles,
     work: Doubles,
     weights: Doubles,
@@ -68,10 +68,12 @@ def _render(
     pixels = turned.shape[1] // size - 2 * TAPS
     samples = pixels * oversampling
     moved, stamp = work[: size * samples], work[: size * size]
+    inside = slice(TAPS * samples, -TAPS * samples)
     for star in range(len(rows)):
-        for phase in range(oversampling):
-            _combine(terms[phase], amplitudes[star], image[phase, TAPS * samples : -TAPS * samples])
-        _move(image, samples, dx[star], weights, moved)
+        for phase in range(oversampling if star % 2 == 0 else 0):
+            this, following = images[0, phase, inside], images[1, phase, inside]
+            _combine(terms[phase], amplitudes[star], amplitudes[star + 1], this, following)
+        _move(images[star % 2], samples, dx[star], weights, moved)
         for pixel in range(pixels):
             for phase in range(oversampling):
                 row, column = turned[phase, (TAPS + pixel) * size :], moved[pixel * oversampling + phase :]
@@ -87,21 +89,18 @@ def _render(
 
 
 @inner
-def _combine(terms: Doubles, amplitudes: Doubles, out: Doubles) -> None:
-    """Past the last term, the amplitudes are zeros."""
+def _combine(terms: Doubles, a: Doubles, b: Doubles, first: Doubles, second: Doubles) -> None:
+    """Two sums for one reading of the terms, which outgrow the fastest cache. `a` and `b` end in zeros."""
     last = len(terms) - 1
     for k in range(0, len(terms), _TERMS):
-        a0, a1, a2, a3, a4 = (
-            amplitudes[k],
-            amplitudes[k + 1],
-            amplitudes[k + 2],
-            amplitudes[k + 3],
-            amplitudes[k + 4],
-        )
+        a0, a1, a2, a3, a4 = a[k], a[k + 1], a[k + 2], a[k + 3], a[k + 4]
+        b0, b1, b2, b3, b4 = b[k], b[k + 1], b[k + 2], b[k + 3], b[k + 4]
         t0, t1, t2 = terms[k], terms[min(k + 1, last)], terms[min(k + 2, last)]
         t3, t4 = terms[min(k + 3, last)], terms[min(k + 4, last)]
-        for p in range(len(out)):
-            out[p] = (out[p] if k else 0.0) + a0 * t0[p] + a1 * t1[p] + a2 * t2[p] + a3 * t3[p] + a4 * t4[p]
+        for p in range(len(first)):
+            v0, v1, v2, v3, v4 = t0[p], t1[p], t2[p], t3[p], t4[p]
+            first[p] = (first[p] if k else 0.0) + a0 * v0 + a1 * v1 + a2 * v2 + a3 * v3 + a4 * v4
+            second[p] = (second[p] if k else 0.0) + b0 * v0 + b1 * v1 + b2 * v2 + b3 * v3 + b4 * v4
 
 
 @inner

@@ -72,7 +72,7 @@ def test_what_is_up_to_date_is_left_alone_and_what_is_damaged_is_drawn_again(dra
     for path in (cut, shard):
         os.truncate(path, 100)
     gone.unlink()
-    draw(stamps=True)
+    assert draw().stamps
     assert {path for path, time in written(out).items() if time != whole[path]} == {cut, gone, shard}
     assert_same_files(out, reference)
 
