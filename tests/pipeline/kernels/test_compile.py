@@ -1,4 +1,6 @@
 import logging
+import subprocess
+import sys
 
 import pytest
 
@@ -44,3 +46,18 @@ def test_portable_kernels_are_only_for_a_cpu_that_can_run_them(monkeypatch, miss
     for name in (cpus.NAME, cpus.FEATURES):
         monkeypatch.delenv(name, raising=False)
     assert cpus.portable_cpu() == portable
+
+
+def test_the_exercises_reach_every_kernel():
+    """Otherwise each worker at a site would compile the one that they miss."""
+    script = """
+import gc, numba.extending
+from fpfpipe.kernels.exercises import EXERCISES
+for exercise in EXERCISES:
+    exercise()
+kernels = [each for each in gc.get_objects() if numba.extending.is_jitted(each)]
+ours = [each for each in kernels if each.__module__.startswith("fpfpipe")]
+called = [each for each in ours if not each.targetoptions.keys() & {"no_cpython_wrapper", "inline"}]
+print(len(called) > 10, [f"{each.__module__}.{each.__name__}" for each in called if not each.overloads])
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "True []\n"
