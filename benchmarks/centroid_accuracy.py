@@ -5,6 +5,7 @@ python -m benchmarks.centroid_accuracy
 
 import itertools
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -96,6 +97,17 @@ def scatter_over_error() -> Iterator[list[object]]:
         yield [snr, "yes" if gain else "no", *ratios]
 
 
+def errors_by_width() -> Iterator[list[object]]:
+    """Pooled's error over the one that it reports."""
+    fields = {f"FWHM {fwhm} px": PsfField.with_coma(fwhm) for fwhm in (1.5, 2, 3, 6, 12)}
+    fields["FWHM 1.5 px, round"] = PsfField(fwhm=1.5)
+    fields["diffraction-limited"] = PsfField(fwhm=1, diffraction=2.4, coma=0.03 + 0.02j, coma_gradient=0.08)
+    for name, field in fields.items():
+        unit = simulate_stars(field, STARS, 1, size=field.window)
+        found = (expose(replace(unit, clean=snr * unit.clean), "pooled", 30) for snr in (20, 50, 200, 1000))
+        yield [name, *(f"{rms(misses) / rms(errors):.2f}" for misses, errors in found)]
+
+
 def biases() -> Iterator[list[object]]:
     for fwhm in 1.6, 2.5, 4.0:
         faint, bright = (simulate_stars(PsfField.with_coma(fwhm), STARS, snr) for snr in (50, 1000))
@@ -112,6 +124,7 @@ def main() -> None:
     print_table(["SNR", *METHODS, "Cramér-Rao bound", "pooled / bound"], against_the_bound())
     print_table(["pooled / fpf3", "SNR 50", "SNR 200", "SNR 1,000", "mixed"], never_worse())
     print_table(["SNR", "photon noise", *METHODS], scatter_over_error())
+    print_table(["pooled", "SNR 20", "SNR 50", "SNR 200", "SNR 1,000"], errors_by_width())
     print_table(["FWHM", "SNR 50 less SNR 1,000", "range within a pixel"], biases())
 
 

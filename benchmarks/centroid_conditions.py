@@ -69,6 +69,36 @@ def conditions() -> Iterator[list[object]]:
         yield row
 
 
+def companions() -> Iterator[list[object]]:
+    """One star in ten gets a companion of 1% to 100% of its light, uniform in the logarithm."""
+    rng = np.random.default_rng(2)
+    stars = simulate_stars(COMA, STARS, 30 * 20 ** rng.random(STARS))
+    for near in range(4):
+        counts = {method: np.zeros(4) for method in ("pooled", "fpf3")}
+        for tenth in range(10):
+            rows, stamps = np.arange(tenth, STARS, 10), stars.with_new_noise(10 * near + tenth)
+            before = {m: fpfpipe.centroid(stamps, m, positions=stars.positions) for m in counts}
+            at = WIDTH * rng.uniform(near, near + 1, len(rows)) * np.exp(2j * np.pi * rng.random(len(rows)))
+            at += (stars.x + 1j * stars.y)[rows] - (16 + 16j)
+            light = draw_profiles(stars.field.at(*stars.positions[rows].T), at.real, at.imag, 32)
+            stamps[rows] += scale_to_snr(light, stars.snr[rows] * 100 ** -rng.random(len(rows)))
+            for method, clean in before.items():
+                after = fpfpipe.centroid(stamps, method, positions=stars.positions)
+                moves = np.abs([(after.x - clean.x) / after.x_err, (after.y - clean.y) / after.y_err]).max(
+                    axis=0
+                )
+                moved, far, trusted = ~(moves[rows] <= 3), ~(moves[rows] <= 10), after.flags[rows] == 0
+                counts[method] += [each.sum() for each in (moved, moved & trusted, far, far & trusted)]
+        yield [
+            f"{near} to {near + 1}",
+            *(
+                cell
+                for moved, missed, far, far_missed in counts.values()
+                for cell in (f"{moved / STARS:.0%}", f"{missed / moved:.0%}", f"{far_missed / far:.0%}")
+            ),
+        ]
+
+
 def _plain(stamps: NDArray[np.floating]) -> NDArray[np.float64]:
     """The paper's fpf3, with zeros for masked pixels. Where it finds no peak, it is infinitely far off."""
     centres = np.full((len(stamps), 2), np.inf)
@@ -106,6 +136,10 @@ def main() -> None:
         f"{method}{score}" for method in ("fpf3", "pooled") for score in (" moves", " flagged", " silent")
     ]
     print_table(["trouble", "plain fpf3 moves", *scores], conditions())
+    shares = [
+        f"{m} {share}" for m in ("pooled", "fpf3") for share in ("moved", "missed", "missed over 10 errors")
+    ]
+    print_table(["companion, widths away", *shares], companions())
     print_table(["stars", "galaxies", "PSF stars above SNR 100", *METHODS, "pooled flagged"], crowded_ccds())
 
 

@@ -76,7 +76,14 @@ def centroid_stars(stamps: Stamps) -> dict[str, Centroids]:
     if not len(stamps.stars) or min(stamps.image.shape[1:]) < SMALLEST_STAMP:
         return {method: _unmeasured(len(stamps.stars)) for method in METHODS}
     batch = prepare_stars(stamps)
-    return {method: _function(method)(batch) for method in METHODS}
+    results = {method: _function(method)(batch) for method in METHODS}
+    # Only pooled can see a close companion, but it moves the other centroids at least as far.
+    blended = stamps.stars.psf_star & (
+        results["pooled"].flags & (CentroidFlag.NEIGHBOUR | CentroidFlag.UNLIKE) != 0
+    )
+    for method in METHODS.keys() - {"pooled"}:
+        results[method].flags[blended] |= CentroidFlag.NEIGHBOUR
+    return results
 
 
 def prepare_stars(stamps: Stamps) -> Batch:

@@ -138,6 +138,15 @@ def test_a_rough_core_from_extract_gives_the_centroids_of_a_good_one(off, fwhm):
         assert rms((centres(found) - centres(wanted[method])) / errors(found)) < 0.1
 
 
+def test_a_close_companion_of_a_psf_star_flags_every_method():
+    stars = varying_coma()
+    image = stars.observe(200)
+    image[:20] += 30 * np.roll(stars.clean[:20], 3, axis=2)
+    for result in centroid_stars(as_extracted(stars, image, 0 * image, [Rejection.NONE] * 400)).values():
+        assert not result.usable[:20].any()
+        assert not result.flags[20:].any()
+
+
 def test_a_saturated_star_is_measured_and_flagged():
     stars = round_stars()
     image = np.minimum(stars.observe(3000), 400)

@@ -94,6 +94,32 @@ def test_bright_galaxies_and_doubles_are_flagged_and_left_out_of_the_fit():
     assert rms((centres(result) - stars.xy)[:, 20:]) < 1.5 * cramer_rao(stars.clean, 100)
 
 
+@pytest.mark.parametrize("step", [(3, 0), (-2, 2), (1, -4), (-3, -4)])
+def test_a_star_that_a_close_companion_moves_is_flagged(step):
+    """From 1.8 to 3.1 widths away. Any nearer, and the pair looks ever more like one star."""
+    stars = varying_coma()
+    stamps, ratios = stars.observe(200), np.geomspace(0.01, 0.5, 40)[:, None, None]
+    before = centroid(stamps, "pooled", positions=stars.positions)
+    stamps[:40] += 200 * ratios * np.roll(stars.clean[:40], step, axis=(2, 1))
+    after = centroid(stamps, "pooled", positions=stars.positions)
+    moved = (np.abs(centres(after) - centres(before)) > 3 * errors(before)).any(axis=0)
+    assert moved.sum() > 10
+    assert np.mean(after.flags[moved] == 0) < 0.1
+    assert not after.flags[40:].any()
+
+
+def test_the_errors_of_bright_undersampled_stars_hold_against_the_truth():
+    misses, reported = expose(round_stars(200, 1.5), 1000, 5)
+    assert 0.9 < rms(misses) / rms(reported) < 1.1
+
+
+def test_noise_on_a_wide_stars_top_is_no_neighbour():
+    stars = round_stars(16, 12, (80, 80))[np.arange(400) % 16]
+    result = centroid(stars.observe(70), "pooled")
+    assert not result.flags.any()
+    assert 0.9 < rms((centres(result) - stars.xy) / errors(result)) < 1.1
+
+
 def test_too_few_stars_fall_back_to_fpf3_and_stay_usable():
     stamps = round_stars()[:4].observe(100)
     result = centroid(stamps, "pooled")
