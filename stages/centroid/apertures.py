@@ -86,7 +86,7 @@ def _apertures(width: float, room: float, shape: tuple[int, int]) -> Apertures:
     core = x * np.exp(-r2 / (2 * cores.window_variance(width)))
     influence2 = (innermost - core * (innermost @ moved) / (core @ moved)) ** 2
 
-    to_wide = np.cumsum((levelling[WIDE] - levelling[0])[:0:-1])[::-1]
+    sums = np.cumsum(([np.eye(APERTURES)[-1], levelling[WIDE]] - levelling[0])[:, :0:-1], axis=1)[:, ::-1]
     return Apertures(
         width,
         edges.astype(np.float32),
@@ -97,7 +97,7 @@ def _apertures(width: float, room: float, shape: tuple[int, int]) -> Apertures:
         wide_sky=float(np.square(levelling[WIDE] @ filters).sum()),
         middle=((shape[1] - 1) / 2, (shape[0] - 1) / 2),
         cut_off=CUT_OFF * min(2 * width / min(shape), 0.3) ** 2,
-        rings=describe_rings(np.diff(filters, axis=0), x, r2 / width**2, x - innermost, to_wide),
+        rings=describe_rings(np.diff(filters, axis=0), x, r2 / width**2, x - innermost, sums),
     )
 
 

@@ -25,9 +25,12 @@ MOST_LOST = 0.4  # of Σ I² may come from the model: a bad column through the c
 MOST_FILL_ERROR = 1.5  # in errors from noise; up to there inpainting adds to the error, and sets no flag
 HARMLESS_FILL_ERROR = 0.02  # pixels; nor does this much, however bright the star
 
+Flags = NDArray[np.int32]
+
 # Plain integers, for the kernels.
-EDGE, MASKED, NEIGHBOUR = CentroidFlag.EDGE.value, CentroidFlag.MASKED.value, CentroidFlag.NEIGHBOUR.value
-NO_STAR, FAILED = CentroidFlag.NO_STAR.value, CentroidFlag.FAILED.value
+NO_STAR, FALLBACK, FAILED = CentroidFlag.NO_STAR.value, CentroidFlag.FALLBACK.value, CentroidFlag.FAILED.value
+EDGE, MASKED = CentroidFlag.EDGE.value, CentroidFlag.MASKED.value
+NEIGHBOUR, UNLIKE = CentroidFlag.NEIGHBOUR.value, CentroidFlag.UNLIKE.value
 
 
 @dataclass(frozen=True)
@@ -41,7 +44,7 @@ class Batch:
     gain: float
     positions: Doubles  # (n, 2) on the detector
     training: Bools  # the stars from which a method may learn the PSF
-    flags: NDArray[np.int32]  # those that hold for every method
+    flags: Flags  # those that hold for every method
 
     @classmethod
     def prepare(
@@ -106,7 +109,7 @@ class Batch:
 
 
 @kernel()
-def _set_flags(table: Singles, ny: int, nx: int, flags: NDArray[np.int32], spoilt: Rows) -> int:
+def _set_flags(table: Singles, ny: int, nx: int, flags: Flags, spoilt: Rows) -> int:
     """Set the flags that hold for every method, and ROOM. List the stars to inpaint, and count them."""
     count = 0
     for star in range(len(table)):
@@ -125,9 +128,7 @@ def _set_flags(table: Singles, ny: int, nx: int, flags: NDArray[np.int32], spoil
 
 
 @kernel()
-def _finish(
-    table: Singles, values: Singles, fill_errors: Singles, columns: Doubles, flags: NDArray[np.int32]
-) -> None:
+def _finish(table: Singles, values: Singles, fill_errors: Singles, columns: Doubles, flags: Flags) -> None:
     for star in range(len(table)):
         row, x, y, variance = table[star], values[star, 0], values[star, 1], values[star, 2] + values[star, 3]
         fill_variance = float(fill_errors[star, 0]) ** 2 + float(fill_errors[star, 1]) ** 2

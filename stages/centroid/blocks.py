@@ -22,7 +22,6 @@ from fpfpipe.stages.data.ccd import HUGE
 from fpfpipe.stages.jit import inner
 from fpfpipe.stages.numerics.arrays import Singles
 from fpfpipe.stages.numerics.gaussian import REACH
-from fpfpipe.stages.numerics.prefetch import prefetch
 
 Rows = NDArray[np.intp]
 
@@ -86,12 +85,8 @@ def write_row(
 @inner
 def load(stars: Stars, first: int, raw: Block) -> None:
     """Fill the block with 16 stamps, which have at least 16 pixels each."""
-    following = stars.rows[min(first + LANES, len(stars.rows) - 1)]
     # Runs that start on a cache line load twice as fast, and numpy's arrays seldom do.
     for start in range(-(np.intp(stars.stamps.ctypes.data) // 4 % LANES), raw.size, LANES):
-        # The processor cannot foresee 16 short runs through memory, so the next block is fetched as one.
-        for line in range(LANES):
-            prefetch(stars.stamps, following * raw.size + (start + line) * LANES)
         transpose(stars.stamps, stars.rows, first, min(max(start, 0), raw.size - LANES), raw)
 
 
@@ -158,7 +153,7 @@ def project(image: Block, along_x: Block, along_y: Block, sums: Block) -> None:
     (x0, x1), (y0, y1) = support(along_x), support(along_y)
     clear(sums)
     for y in range(max(y0, 0), y1):
-        row = dots(along_x, 0, image, y, x0, x1)
+        row = dots(along_x, 0, image, y, y, x0, x1)
         for j in range(4):
             for i in range(4):
                 sums[j, i] += along_y[j, y] * row[i]
@@ -166,12 +161,11 @@ def project(image: Block, along_x: Block, along_y: Block, sums: Block) -> None:
 
 @inner
 def dots(
-    matrix: Block | Singles, first: int, block: Block, row: int, start: int, stop: int
+    matrix: Block | Singles, first: int, block: Block, even: int, odd: int, start: int, stop: int
 ) -> tuple[Lanes, ...]:
-    """matrix[first : first + 4, start:stop] @ block[row, start:stop]. Four sums stay in registers."""
+    """Four rows of a matrix times two rows of a block in turn, over some columns, summed in registers."""
     a = b = c = d = spread(0)
     for x in range(max(start, 0), stop):
-        value = block[row, x]
-        a, b = a + matrix[first, x] * value, b + matrix[first + 1, x] * value
-        c, d = c + matrix[first + 2, x] * value, d + matrix[first + 3, x] * value
+        a, b = a + matrix[first, x] * block[even, x], b + matrix[first + 1, x] * block[odd, x]
+        c, d = c + matrix[first + 2, x] * block[even, x], d + matrix[first + 3, x] * block[odd, x]
     return a, b, c, d

@@ -121,7 +121,7 @@ def dot(one: Singles, other: Singles, weights: Singles) -> float:
 
 @inner
 def median(values: Singles, weights: Singles, work: Singles) -> float:
-    """Of the values whose weight is not zero, by Hoare's selection without branches. They must be finite."""
+    """`robust.median` for kernels: of the finite values whose weight is not zero, by Hoare's selection."""
     n = 0
     for star in range(len(values)):
         work[max(n, 0)] = values[star]

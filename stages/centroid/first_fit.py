@@ -19,7 +19,7 @@ def first_fit(stars: Stars, search: bool) -> None:
     CROWDED, which here is only a suspicion. Otherwise the table has the sky, and a start for the core.
     """
     _, ny, nx = stars.stamps.shape
-    raw, image, smoothed = zeros(ny, nx), zeros(ny, nx), zeros(ny + 2, nx + 2)
+    raw, spare, smoothed = zeros(ny, nx), zeros(ny, nx), zeros(ny + 2, nx + 2)
     along_x, along_y, sums, tiles = zeros(4, nx), zeros(4, ny), zeros(4, 4), zeros(sky.RIM_TILES, 4)
     differences = zeros(1, ny * nx + 1)
     for first in range(0, len(stars.rows), LANES):
@@ -32,6 +32,7 @@ def first_fit(stars: Stars, search: bool) -> None:
         plane = Sky(max(sigma, QUIETEST * largest), plane.level, plane.slope_x, plane.slope_y)
         if search:
             plane = sky.fit_plane(raw, plane.sigma, tiles)
+        image = spare if anywhere(holed) else raw  # in place is faster, but forgets the holes
         blocks.remove_sky(raw, plane, image)
         start, peaks = core, spread(1)
         if search:

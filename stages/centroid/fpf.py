@@ -29,7 +29,7 @@ from fpfpipe.stages.jit import inner, kernel
 from fpfpipe.stages.numerics import cholesky
 from fpfpipe.stages.numerics.arrays import Doubles, Singles
 
-GROUP = 4  # `blocks.dots` takes this many rows of a table, so the tables are padded to suit
+GROUP = 4  # the matrix products keep this many sums in registers, and the tables are padded to suit
 UNSETTLED = 0.05  # pixels; after a last step beyond both this and the error, the fit has failed
 
 
@@ -42,9 +42,7 @@ class Modes(NamedTuple):
     terms: Singles  # (t, m): the terms of the phase polynomial
     products: Singles  # the different monomials that two terms make
     pairs: NDArray[np.uint32]  # (t, t): the row of `products` for each two terms
-    waves_x: (
-        Singles  # groups of cos(k x) for four k, then sin(k x) for the same; x is from the stamp's middle
-    )
+    waves_x: Singles  # rows cos(0), sin(0), cos(k x), sin(k x), cos(2 k x), ...; x is from the stamp's middle
     waves_y: Singles
 
 
@@ -59,9 +57,15 @@ def fpf3(batch: Batch) -> Centroids:
 def _measure(stars: Stars, order: int) -> Singles:
     """A row of x, y and their variances for each star."""
     _, ny, nx = stars.stamps.shape
-    limits = np.asarray(k_limit(stars.table[:, blocks.WIDTH, None], (ny, nx)), np.float32)
-    values = np.empty((len(stars.rows), 4), np.float32)
-    fit_phases(stars, limits, _modes(ny, nx, order), values)
+    limits = np.asarray(k_limit(stars.table[:, blocks.WIDTH], (ny, nx)), np.float32)
+    # A block costs what its sharpest star does, so stars of one width go together.
+    alike = np.argsort((32 * np.fmax(limits, 0)).astype(np.uint8), kind="stable")
+    found, values = np.empty((2, len(alike), 4), np.float32)
+    ordered = stars._replace(rows=stars.rows.take(alike), table=stars.table.take(alike, axis=0))
+    fit_phases(ordered, limits.take(alike)[:, None].copy(), _modes(ny, nx, order), found)
+    values.view("V16")[alike, 0] = found.view("V16")[
+        :, 0
+    ]  # rows as single items are moved five times as fast
     return values
 
 
@@ -75,25 +79,23 @@ def _modes(ny: int, nx: int, order: int) -> Modes:
     products, pairs = np.unique((powers[:, None] + powers).reshape(-1, 2), axis=0, return_inverse=True)
     return Modes(
         (kx**2 + ky**2).astype(np.float32),
-        np.ascontiguousarray(steps + steps // GROUP * GROUP, np.uint32),
+        np.ascontiguousarray(2 * steps, np.uint32),
         np.copysign(1, ky, dtype=np.float32),
-        _monomials(kx, ky, powers),
-        _monomials(kx, ky, products),
+        _padded([kx**p * ky**q for p, q in powers]),
+        _padded([kx**p * ky**q for p, q in products]),
         pairs.reshape(len(powers), -1).astype(np.uint32),
         _waves(nx),
         _waves(ny),
     )
 
 
-def _monomials(kx: Doubles, ky: Doubles, powers: NDArray[np.intp]) -> Singles:
-    rows = np.array([kx**p * ky**q for p, q in powers], np.float32)
-    return np.pad(rows, ((0, -len(rows) % GROUP), (0, 0)))
-
-
 def _waves(size: int) -> Singles:
-    steps = np.arange(math.ceil(size / (2 * GROUP)) * GROUP).reshape(-1, GROUP, 1)
-    angles = 2 * np.pi * steps / size * (np.arange(size) - (size - 1) / 2)
-    return np.hstack([np.cos(angles), np.sin(angles)], dtype=np.float32).reshape(-1, size)
+    angles = np.outer(2 * np.pi * np.arange((size + 1) // 2) / size, np.arange(size) - (size - 1) / 2)
+    return _padded([wave(angle) for angle in angles for wave in (np.cos, np.sin)])
+
+
+def _padded(rows: list[Doubles]) -> Singles:
+    return np.pad(np.array(rows, np.float32), ((0, -len(rows) % GROUP), (0, 0)))
 
 
 @kernel()
@@ -157,8 +159,8 @@ def _transform(waves: Singles, count: int, block: Block, rows: int, folded: Bloc
             folded[0, x], folded[1, x] = left + right, left - right
         if size % 2:
             folded[0, size // 2] = block[y, size // 2]
-        for group in range(count // GROUP):
-            sums = blocks.dots(waves, GROUP * group, folded, group % 2, 0, (size + 1) // 2)
+        for group in range((count + GROUP - 1) // GROUP):
+            sums = blocks.dots(waves, GROUP * group, folded, 0, 1, 0, (size + 1) // 2)
             for i in range(GROUP):
                 product[GROUP * group + i, y] = sums[i]
 
@@ -168,8 +170,8 @@ def _gather(modes: Modes, m: int, waves: Block, taper: Block, spectrum: Block) -
     """The real and imaginary parts of the tapered modes, from the products of cosines and sines."""
     for mode in range(m):
         i, j, sign = modes.rows[mode, 0], modes.rows[mode, 1], modes.signs[mode]
-        spectrum[0, mode] = taper[0, mode] * (waves[j, i] - sign * waves[j + GROUP, i + GROUP])
-        spectrum[1, mode] = -taper[0, mode] * (waves[j, i + GROUP] + sign * waves[j + GROUP, i])
+        spectrum[0, mode] = taper[0, mode] * (waves[j, i] - sign * waves[j + 1, i + 1])
+        spectrum[1, mode] = -taper[0, mode] * (waves[j, i + 1] + sign * waves[j + 1, i])
 
 
 @inner
@@ -201,14 +203,14 @@ def _count_modes(modes: Modes, limit: Lanes, taper: Block) -> tuple[int, int, in
         root = max(1 - modes.k2[m] * scale, 0)
         taper[0, m] = root * root
         m, columns, rows = m + 1, max(columns, int(modes.rows[m, 0])), max(rows, int(modes.rows[m, 1]))
-    return m, (columns // GROUP + 2) * GROUP, (rows // GROUP + 2) * GROUP
+    return m, columns + 2, rows + 2
 
 
 @inner
 def _sum_modes(matrix: Singles, values: Block, m: int, sums: Block) -> None:
     """matrix[:, :m] @ values[:m]"""
     for group in range(len(matrix) // GROUP):
-        found = blocks.dots(matrix, GROUP * group, values, 0, 0, m)
+        found = blocks.dots(matrix, GROUP * group, values, 0, 0, 0, m)
         for i in range(GROUP):
             sums[0, GROUP * group + i] = found[i]
 
@@ -241,9 +243,9 @@ def _starlight(
         i, j, sign = modes.rows[mode, 0], modes.rows[mode, 1], modes.signs[mode]
         cos, sin = response[0, mode] * turns[0, mode], response[0, mode] * turns[1, mode]
         waves[j, i] += sin
-        waves[j + GROUP, i + GROUP] -= sign * sin
-        waves[j, i + GROUP] -= cos
-        waves[j + GROUP, i] -= sign * cos
+        waves[j + 1, i + 1] -= sign * sin
+        waves[j, i + 1] -= cos
+        waves[j + 1, i] -= sign * cos
     total = spread(0)
     for y in range(image.shape[0]):
         for i in range(columns):

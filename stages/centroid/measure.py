@@ -131,7 +131,9 @@ def _pixels(stamps: ArrayLike, mask: ArrayLike | None) -> Singles:
 
 
 def _sigma(sigma: ArrayLike | None, n: int) -> Doubles:
-    values = real_array("sigma", math.nan if sigma is None else sigma, float)
+    if sigma is None:
+        return np.array(math.nan)
+    values = real_array("sigma", sigma, float)
     if values.shape not in ((), (1,), (n,)):
         raise ValueError(
             f"sigma must be one value or one for each of {n} stamps, not the shape {values.shape}"
@@ -154,7 +156,9 @@ def _positions(positions: ArrayLike | None, n: int) -> Doubles:
 
 def _gain(gain: float | None) -> float:
     """An unknown gain is an infinite one: no photon noise."""
-    value = real_array("gain", math.nan if gain is None else gain, float)
+    if gain is None:
+        return math.inf
+    value = real_array("gain", gain, float)
     if value.shape or value <= 0:
         raise ValueError(f"gain must be one positive number, in electrons per pixel unit, not {gain!r}")
     return math.inf if np.isnan(value) else float(value)

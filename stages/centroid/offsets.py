@@ -7,10 +7,9 @@ to it in proportion. Last comes whatever a wide aperture shows beyond those two.
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from fpfpipe.stages.centroid import apertures, blocks, cores
 from fpfpipe.stages.centroid.apertures import APERTURES, WIDE, Apertures
+from fpfpipe.stages.centroid.batch import NEIGHBOUR, UNLIKE, Flags
 from fpfpipe.stages.centroid.field import (
     EVIDENCE,
     MEDIAN_CHI2,
@@ -24,7 +23,6 @@ from fpfpipe.stages.centroid.field import (
     step,
 )
 from fpfpipe.stages.centroid.wings import GROWTH, fit_wings
-from fpfpipe.stages.data.centroids import CentroidFlag
 from fpfpipe.stages.jit import kernel
 from fpfpipe.stages.numerics.arrays import Bools, Doubles, Singles
 
@@ -39,8 +37,6 @@ MORE_EVIDENCE = 2.5  # in σ, for the corrections to the pattern, which are most
 UNDERSAMPLED = 1.3  # pixels of width; a narrower star's first moment depends on where it lies within a pixel
 # What the assumed wings leave, however bright the stars: shares of the offset, and of its far wings' part.
 SYSTEMATIC, FAR_ERROR = 0.011, 0.35
-
-UNLIKE, NEIGHBOUR = CentroidFlag.UNLIKE.value, CentroidFlag.NEIGHBOUR.value
 
 
 class Sample(NamedTuple):
@@ -61,7 +57,7 @@ def fit_offsets(
     fill_errors: Singles,
     positions: Doubles,
     training: Bools,
-    flags: np.ndarray,
+    flags: Flags,
     offsets: Singles,
 ) -> bool:
     """Fill in `offsets` (n, 4) with x, y and their variances, and add to the flags. False with too few stars.
@@ -85,12 +81,12 @@ def fit_offsets(
     _rescale_shapes(fields)
     for star in range(n):
         chi2 = fields.pulls[0, star] ** 2 + fields.pulls[1, star] ** 2
-        departure = (
-            math.hypot(own[0, star] - pattern[0, star], own[1, star] - pattern[1, star])
-            if chi2 > OTHER_CHI2
-            else 0.0
-        )
-        if not flags[star] and gains[0, star] * departure > OTHER_OFFSET * windows.width:
+        departure = math.sqrt((own[0, star] - pattern[0, star]) ** 2 + (own[1, star] - pattern[1, star]) ** 2)
+        if (
+            not flags[star]
+            and chi2 > OTHER_CHI2
+            and gains[0, star] * departure > OTHER_OFFSET * windows.width
+        ):
             flags[star] = UNLIKE
         # Where real stars scatter about the pattern, each one's own light gets some weight.
         own_weight[star] = (flags[star] == 0) * inlier_weight(chi2) * scatter2 / noise2[star]
@@ -113,10 +109,8 @@ def fit_offsets(
     extra = smooth(fields, rest, noise2, MORE_EVIDENCE, 0.0)
 
     # The flux in the whole stamp is too noisy to divide by, so it is the innermost flux times a pooled ratio.
-    whole, rim = (
-        median(stars.fluxes[0], fields.weights, spare),
-        median(stars.fluxes[1], fields.weights, spare),
-    )
+    whole = median(stars.fluxes[0], fields.weights, spare)
+    rim = median(stars.fluxes[1], fields.weights, spare)
     wings = min(max(whole - 1 + min(max(rim, 0), RIM_LIGHT), 0), 2)
     power = count = 0.0
     for star in range(n):
@@ -142,7 +136,7 @@ def _unpack(
     measured: Singles,
     fill_errors: Singles,
     training: Bools,
-    flags: np.ndarray,
+    flags: Flags,
 ) -> Sample:
     """A source that the apertures cannot measure is UNLIKE, and gets harmless numbers."""
     n = len(table)
@@ -160,10 +154,8 @@ def _unpack(
             continue
 
         scale = 1 / flux
-        stars.fluxes[0, star], stars.fluxes[1, star] = (
-            row[apertures.WHOLE_FLUX] * scale,
-            row[apertures.RIM_FLUX] * scale,
-        )
+        stars.fluxes[0, star] = row[apertures.WHOLE_FLUX] * scale
+        stars.fluxes[1, star] = row[apertures.RIM_FLUX] * scale
         for shape in range(2, 8):
             stars.values[2 + shape, star] = row[cores.SHAPES + shape]
         stars.values[2, star] = stars.values[3, star] = math.log(row[cores.SHAPES] / windows.width**2) / 2
@@ -196,7 +188,7 @@ def _squared(row: Singles, column: int) -> float:
 
 
 @step
-def _fit_sizes(stars: Sample, fields: Fields, flags: np.ndarray) -> Singles:
+def _fit_sizes(stars: Sample, fields: Fields, flags: Flags) -> Singles:
     """The smooth ln(width), counted from its median. Sources far from it are UNLIKE."""
     n = len(flags)
     work = blank(3, n)

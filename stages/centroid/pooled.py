@@ -6,19 +6,17 @@ docs/method.md has the equations, and `pooled_reference` the same in plain numpy
 from dataclasses import dataclass, fields
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fpfpipe.stages.centroid import blocks
 from fpfpipe.stages.centroid.apertures import apertures_for
-from fpfpipe.stages.centroid.batch import NO_STAR, Batch
+from fpfpipe.stages.centroid.batch import FALLBACK, NEIGHBOUR, NO_STAR, UNLIKE, Batch, Flags
 from fpfpipe.stages.centroid.fpf import fpf3
-from fpfpipe.stages.centroid.offsets import FEWEST_TRAINING, NEIGHBOUR, UNLIKE, fit_offsets
-from fpfpipe.stages.data.centroids import CentroidFlag, Centroids
+from fpfpipe.stages.centroid.offsets import FEWEST_TRAINING, fit_offsets
+from fpfpipe.stages.data.centroids import Centroids
 from fpfpipe.stages.numerics.arrays import Singles
 from fpfpipe.stages.numerics.robust import median
 
 FAINTEST_TRAINING = 10.0  # SNR; below it the flux that divides a moment is too noisy
-FALLBACK = CentroidFlag.FALLBACK.value
 
 
 @dataclass(frozen=True)
@@ -28,7 +26,7 @@ class Offsets:
     cores: Singles  # (n, 4 or more): x, y and their variances
     fill_errors: Singles  # how far the error of inpainting would move those
     offsets: Singles  # (n, 4): from core to centroid, and the variances
-    flags: NDArray[np.int32]  # the batch's, with UNLIKE, NEIGHBOUR, and FALLBACK where there is no position
+    flags: Flags  # the batch's, with UNLIKE, NEIGHBOUR, and FALLBACK where there is no position
 
 
 def pooled(batch: Batch) -> Centroids:

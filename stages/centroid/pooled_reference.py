@@ -10,7 +10,7 @@ from fpfpipe.stages.centroid.apertures import Apertures, fade
 from fpfpipe.stages.centroid.cores import window_variance
 from fpfpipe.stages.centroid.field import EVIDENCE, HIGHEST_DEGREE, STARS_PER_TERM
 from fpfpipe.stages.centroid.offsets import MORE_EVIDENCE
-from fpfpipe.stages.centroid.wings import GROWTH, Rings
+from fpfpipe.stages.centroid.wings import GROWTH, Rings, growth
 from fpfpipe.stages.numerics.arrays import Doubles
 from fpfpipe.stages.numerics.polynomial import count_terms, polynomial_terms, term_degrees
 
@@ -46,7 +46,7 @@ def pooled(stamps: Doubles, positions: Doubles, widths: Doubles, apertures: Aper
         return fit
 
     pattern, size = smooth(inner, 1 / weights, EVIDENCE), smooth(sizes, size_noise2, EVIDENCE)[:, :1]
-    patterns = np.array([np.exp(GROWTH * size) * pattern, size * pattern])
+    patterns = np.array([growth(size) * pattern, size * pattern])
     whole, wide = np.tensordot(_wing_gains(apertures.rings, rings, patterns, flux**2), patterns, 1)
     rest = inner + apertures.rings.sums[2, : rings.shape[1]] @ rings - pattern - wide
     extra = smooth(rest, apertures.wide_sky / flux**2, MORE_EVIDENCE)

@@ -5,9 +5,10 @@ detector is that of the inner offset, so two numbers for each ring fix it: a gai
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 
 from fpfpipe.stages.centroid.field import MEDIAN_CHI2, blank, dot, inlier_weight, median, step
 from fpfpipe.stages.numerics import cholesky
@@ -19,17 +20,19 @@ class Wing(NamedTuple):
 
     odds: float
     gain: tuple[float, float]  # what it adds to an innermost offset of one; near 0 for a tracking error
-    power: tuple[float, float]  # its lopsided part falls as x (1 + r² / width²)^−power
+    power: tuple[float, float]  # its lopsided part falls as x (CORE² + r² / width²)^−power
     growth_spread: float  # about GROWTH
     roughness: float  # how far a ring may depart from any such profile
 
 
 # Coma under seeing, and all else: diffraction's wings reach further, and have rings.
-WINGS = Wing(1.0, (0.9, 0.5), (3.1, 0.15), 0.6, 0.05), Wing(0.02, (1.2, 1.0), (2.7, 0.4), 2.0, 0.3)
+WINGS = Wing(1.0, (0.9, 0.5), (3.22, 0.15), 0.6, 0.05), Wing(0.02, (1.2, 1.0), (2.8, 0.4), 2.0, 0.3)
+CORE = 1.5  # widths
 GROWTH = 2.0  # the wings' light beyond a given radius goes as this power of the star's width
+COMA_GROWTH = 2.3  # times ln(width)², fitted to simulated comas
 FAR = 9.0  # widths; further out, diffraction and scattered light may take over from the seeing
 RIDGE = 1e-3  # a prior far wider than any gain, which keeps the fit regular when there is no pattern
-STEEP_SKY = 100.0  # where the stars share a sky gradient, its size is taken to be about this many errors
+STEEP_SKY = 300.0  # where the stars share a sky gradient, its size is taken to be about this many errors
 
 
 class Rings(NamedTuple):
@@ -43,23 +46,24 @@ class Rings(NamedTuple):
     sums: Doubles  # (4, 2 r): add up each kind of slope over the whole stamp, and then over a wide aperture
 
 
-def describe_rings(filters: Doubles, x: Doubles, r2: Doubles, outside: Doubles, to_wide: Doubles) -> Rings:
+def describe_rings(filters: Doubles, x: Doubles, r2: Doubles, outside: Doubles, sums: Doubles) -> Rings:
     """From the rings' weights on the pixels (r, pixels), and the pixels' x and r² / width².
 
-    `outside` is the weight that the innermost aperture lacks, and `to_wide` sums the rings to the wide one.
+    `outside` is the weight that the innermost aperture lacks, and the two `sums` of the rings lead from
+    it to the last aperture and to the wide one.
     """
     means, covariances, whole = [], [], []
     for kind in WINGS:
         (gain, gain_spread), (power, power_spread) = kind.gain, kind.power
-        wing = x * (1 + r2) ** -power
-        profile, change = np.array([wing, wing * np.log(1 + r2)]) @ filters.T / (wing @ outside)
+        wing = x * (CORE**2 + r2) ** -power
+        profile, change = np.array([wing, wing * np.log(CORE**2 + r2)]) @ filters.T / (wing @ outside)
         change -= profile * change[0] / profile[0]  # with the power, while the first ring stays
         along = np.kron(np.diag([gain_spread, kind.growth_spread]) ** 2, np.outer(profile, profile))
         across = power_spread**2 * np.outer(change, change) + np.diag(kind.roughness * profile) ** 2
         means.append(np.append(gain * profile, 0 * profile))
         covariances.append(along + np.kron(np.diag([gain, GROWTH * gain]) ** 2, across))
         # Stars off the middle of their stamps leave room for less than the whole.
-        whole.append((profile.sum(), (wing * outside)[r2 > FAR**2].sum() / (wing @ outside)))
+        whole.append((sums[0] @ profile, (wing * outside)[r2 > FAR**2].sum() / (wing @ outside)))
     noise, gradient, (within, far_share) = filters @ filters.T, filters @ x, whole[0]
     return Rings(
         np.array([noise, np.outer(gradient, gradient) * noise[-1, -1] * (STEEP_SKY / gradient[-1]) ** 2]),
@@ -67,8 +71,14 @@ def describe_rings(filters: Doubles, x: Doubles, r2: Doubles, outside: Doubles, 
         np.array(means),
         np.array(covariances),
         float(far_share),
-        np.vstack([np.kron(np.eye(2), each) for each in (np.full(len(filters), 1 / within), to_wide)]),
+        np.vstack([np.kron(np.eye(2), each) for each in (sums[0] / within, sums[1])]),
     )
+
+
+@register_jitable
+def growth(size: Any) -> Any:
+    """Of the wings' moment with ln(width). Where coma widens a star, it lifts the wings yet more."""
+    return np.exp(GROWTH * size) + COMA_GROWTH * size * size
 
 
 @step
@@ -86,7 +96,7 @@ def fit_wings(
     factors, patterns, work, excess = blank(2, n), blank(4, n), blank(3, n), blank(1, r)[0]
     chi2, worst, spare = work[0], work[1], work[2]
     for star in range(n):
-        factors[0, star], factors[1, star] = math.exp(GROWTH * size[star]), size[star]
+        factors[0, star], factors[1, star] = growth(size[star]), size[star]
         for row in range(4):
             patterns[row, star] = factors[row // 2, star] * pattern[row % 2, star]
 
@@ -161,8 +171,13 @@ def _weigh_rings(rings: Rings, sums: Singles, excess: Singles) -> Doubles:
         against = 0.0
         for other in evidence:
             against += math.exp(other - evidence[case])
-        for i in range(20):
-            known[i // 5, i % 5] += cases[case, i] / against
+        for a in range(4):
+            for b in range(5):  # with the product of the means, for the variance between the cases
+                between = cases[case, 5 * a + 4] * cases[case, 5 * b + 4] if b < 4 else 0.0
+                known[a, b] += (cases[case, 5 * a + b] + between) / against
+    for a in range(4):
+        for b in range(4):
+            known[a, b] -= known[a, 4] * known[b, 4]
     return known
 
 

@@ -29,6 +29,8 @@ def real_array(name: str, values: ArrayLike, dtype: type | None = None) -> NDArr
 
     Without a `dtype`, float32 stays so and all else becomes float64.
     """
+    if type(values) is np.ndarray and dtype and values.dtype == dtype:
+        return values
     try:
         array = np.ma.asarray(values) if isinstance(values, list | tuple) else np.asanyarray(values)
     except ValueError as error:
