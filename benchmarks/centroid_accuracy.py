@@ -100,7 +100,7 @@ def scatter_over_error() -> Iterator[list[object]]:
 def errors_by_width() -> Iterator[list[object]]:
     """Pooled's error over the one that it reports."""
     fields = {f"FWHM {fwhm} px": PsfField.with_coma(fwhm) for fwhm in (1.5, 2, 3, 6, 12)}
-    fields["FWHM 1.5 px, round"] = PsfField(fwhm=1.5)
+    fields |= {f"Moffat of {fwhm} px, no coma": PsfField(fwhm=fwhm) for fwhm in (0.8, 1.0, 1.5)}
     fields["diffraction-limited"] = PsfField(fwhm=1, diffraction=2.4, coma=0.03 + 0.02j, coma_gradient=0.08)
     for name, field in fields.items():
         unit = simulate_stars(field, STARS, 1, size=field.window)
