@@ -33,6 +33,8 @@ SCENES = {
     "nebula": HardScene(moffat(3.5), snr=(30, 1000), nebula=300),
     "nebula, with galaxies and hits": HardScene(moffat(2.5), galaxies=100, hits=60, nebula=300),
     "nebula, FWHM 5 px": HardScene(moffat(5.0, 4.0), snr=(30, 1000), nebula=300),
+    "nebula, Kolmogorov": HardScene(galsim.Kolmogorov(fwhm=3.5), snr=(30, 1000), nebula=300),
+    "nebula, a halo": HardScene(0.85 * galsim.Gaussian(fwhm=3) + 0.15 * moffat(8, 2.5), nebula=300),
     "faint nebula": HardScene(moffat(3.5), snr=(30, 1000), nebula=30),
     "nebula twice as fine": HardScene(moffat(3.5), snr=(30, 1000), nebula=300, nebula_scale=7),
     "a star in 100 px": HardScene(moffat(3.0), stars=3600, snr=(10, 3000), slope=0.75),
@@ -41,6 +43,9 @@ SCENES = {
     "a bright star in 100 px": HardScene(moffat(3.5), stars=3600, snr=(20, 1000)),
     "a star in 5 px, FWHM 1.0 px": HardScene(moffat(1.0), stars=72_000, **CLUSTER),
     "a star in 10 px, Airy": HardScene(AIRY, stars=36_000, hits=100, **CLUSTER),
+    "a star in 25 px, on a nebula": HardScene(
+        moffat(3.0), stars=14_400, snr=(5, 3000), slope=0.75, nebula=300
+    ),
     "galaxies alone": HardScene(moffat(3.0), side=400, stars=0, galaxies=800),
     "Bayer filter": HardScene(moffat(2.5), stars=300, colors=0.25),
 }

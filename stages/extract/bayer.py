@@ -29,9 +29,10 @@ from fpfpipe.stages.numerics.robust import median
 SAMPLE = 150  # of the brightest stars, which give the typical colour and the profile
 GREY = 0.1  # in the log: planes whose responses differ by less show a pattern of the readout, and no filter
 COLOR_SPREAD, SHAPE_SPREAD = 0.25, 0.1  # the priors: of a star's red or blue over green, and of its shape
+FRINGE_SPREAD = [0.1, 0.1, 0.05]  # and of the x, y and log size of its red or blue against its green
 TOLERANCE = 0.03  # of its light, by which a star may differ from the profile
 ROUNDS, GREEN_ROUNDS, BATCH = 6, 3, 1024
-LARGEST_STEP = 0.7  # in pixels, and as a share of a flux
+STEPS, LARGEST_STEP = 2, 0.7  # in pixels, and as a share of a flux
 LEAST_RESPONSE = 0.3  # of a star's plane, against the typical star's
 
 
@@ -59,9 +60,17 @@ def balanced_look(frame: Frame, request: Request, first: Look) -> tuple[Look, Cu
     if not look.choice.psf_star.any():
         return None
     cutouts = look.cut(balanced)
-    _balance_each(cutouts, look.choice.psf_star[look.choice.stamped], green, balanced)
+    unit = np.float32(median(cutouts.stars.sigma))  # so that no square overflows
+    found = dataclasses.replace(
+        cutouts.stars, flux=cutouts.stars.flux / unit, sigma=cutouts.stars.sigma / unit
+    )
+    plain = dataclasses.replace(cutouts, stars=found, image=cutouts.image / unit)
+    _balance_each(plain, look.choice.psf_star[look.choice.stamped], green, balanced)
+    np.multiply(plain.image, unit, out=cutouts.image)
     saturation = float(np.fmin(choice.saturation, look.choice.saturation))
-    look = dataclasses.replace(look, choice=dataclasses.replace(look.choice, saturation=saturation))
+    look = dataclasses.replace(
+        look, choice=dataclasses.replace(look.choice, saturation=saturation), white=False
+    )
     look.notes.append(BALANCED)
     return look, cutouts
 
@@ -147,24 +156,27 @@ def _fit_colors(
 
     flux = np.maximum(found.snr, 1) * found.sigma / profile.norm
     stars = PointSources(found.x, found.y, flux, shape, np.full(len(rows), float(size)))
-    prior = np.diag(np.array([1e3, 1, 1, *[SHAPE_SPREAD] * 3, COLOR_SPREAD, COLOR_SPREAD]) ** -2.0)
-    response = np.ones((len(rows), 2))
-    for _ in range(2):
+    spreads = [1e3, 1, 1, *[SHAPE_SPREAD] * 3, *[COLOR_SPREAD] * 2, *FRINGE_SPREAD * 2]
+    prior, response = np.diag(np.array(spreads) ** -2.0), np.ones((len(rows), 2))
+    for _ in range(STEPS):
         light, pattern = draw(stars, response)
         modes = profile_modes(profile, stars, corner, size)[:, :6] * pattern[:, None]
-        modes = np.concatenate([modes, planes * light[:, None]], axis=1).reshape(len(rows), len(prior), -1)
+        fringes = (planes[:, :, None] * modes[:, None, 1:4]).reshape(len(rows), 6, size, size)
+        modes = np.concatenate([modes, planes * light[:, None], fringes], axis=1)
+        modes = modes.reshape(len(rows), len(prior), -1)
         variance = sigma**2 + TOLERANCE**2 * abs(light) * light.max(axis=(1, 2), keepdims=True)
         weighted = modes * ((cutouts.mask[rows] == 0) / variance).reshape(len(rows), 1, -1)
         pull = weighted @ (image - pattern * light).reshape(len(rows), -1, 1)
-        pull[:, 6:, 0] -= (response - 1) / COLOR_SPREAD**2
+        pull[:, 6:8, 0] -= (response - 1) / COLOR_SPREAD**2
         step = np.linalg.solve(weighted @ modes.mT + prior, pull)[:, :, 0].clip(-LARGEST_STEP, LARGEST_STEP)
-        response = np.maximum(response + step[:, 6:], LEAST_RESPONSE)
+        response = np.maximum(response + step[:, 6:8], LEAST_RESPONSE)
         flux = stars.flux * (1 + step[:, 0])
         stars = dataclasses.replace(stars, x=stars.x + step[:, 1], y=stars.y + step[:, 2], flux=flux)
 
     (light, pattern), in_green = draw(stars, response), profile.draw_each(stars, *corner, size)
     left = image - pattern * light
+    own = left - np.einsum("nm,nmyx->nyx", step[:, 8:].astype(np.float32), fringes)
     # Away from the star, what is left is the sky's noise, and stays as it is.
     lit = np.maximum(light, 0) / (np.maximum(light, 0) + sigma)
-    balanced = np.where(colored & (image != 0), in_green + left * (1 + lit * (1 / pattern - 1)), image)
+    balanced = np.where(colored & (image != 0), in_green + own * (1 + lit * (1 / pattern - 1)), image)
     return _Fit(stars, planes, left / pattern, balanced)

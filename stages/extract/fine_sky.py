@@ -15,8 +15,8 @@ from fpfpipe.stages.numerics.robust import median
 
 BIN_FWHM = 0.9
 # The percentile, and the side in bins, of the filter that gives the first sky with the stars still in; by
-# whether they are crowded.
-FIRST_FILTER = {False: (50, 5), True: (20, 7)}
+# whether there is a nebula to follow, or only a crowd to stay under.
+FIRST_FILTER = {True: (50, 5), False: (20, 7)}
 MARGIN = 4  # empty bins round each amplifier, into which the sky may run on as it will
 STAR_FREQUENCY = 0.6  # of the bins' Nyquist frequency: the power above it is that of noise and of faint stars
 FLOOR = 2.0  # times that power, which the sky's must exceed
@@ -31,7 +31,7 @@ CLIPPED_MEAN = 2 * 0.7912  # of |a − b − c + d| after that clip, for pixels 
 class FineSky:
     """The sky of each block of a CCD's layout, kept as bins."""
 
-    def __init__(self, pixels: Singles, good: Bools, layout: Layout, fwhm: float, crowded: bool) -> None:
+    def __init__(self, pixels: Singles, good: Bools, layout: Layout, fwhm: float, nebulous: bool) -> None:
         self.bin = max(2, round(BIN_FWHM * fwhm))
         self.blocks = [
             (slice(*rows), slice(*columns))
@@ -42,7 +42,7 @@ class FineSky:
             weight = self._binned(good[block])
             level = self._binned(np.where(good[block], pixels[block], 0)) / np.maximum(weight, 1e-6)
             nearest = ndimage.distance_transform_edt(weight == 0, return_distances=False, return_indices=True)
-            level = ndimage.percentile_filter(level[tuple(nearest)], *FIRST_FILTER[crowded], mode="nearest")
+            level = ndimage.percentile_filter(level[tuple(nearest)], *FIRST_FILTER[nebulous], mode="nearest")
             self.levels.append(ndimage.gaussian_filter(level, 1.0, mode="nearest"))
 
     def draw(self, image: Singles) -> None:

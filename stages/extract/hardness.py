@@ -22,6 +22,7 @@ from fpfpipe.stages.numerics.robust import median
 # Candidates within one FWHM of a place. Detection merges them, so the densest fields reach only 0.2.
 CROWDED = 0.125, 0.05
 ROUGH = 1.9, 1.35  # the sky round a fifth of the stars scatters by this many times its noise
+NEBULOUS = 2.0  # the median of that ratio, which a crowd alone keeps under
 ROUGH_SHARE = 0.2
 DETECTION_FWHM = 3.0  # pixels; sharper stars are not detected any closer together
 SHARPEST = 1.2  # pixels; too high a sky makes a crowd's stars look sharper still
@@ -31,7 +32,8 @@ SAMPLE = 200  # of the brightest candidates
 
 class Hardness(NamedTuple):
     fwhm: float  # a first guess
-    crowded: bool  # or else its sky is rough
+    crowded: bool
+    nebulous: bool  # the sky is rough, and not just with stars
 
 
 def find_hardness(frame: Frame, look: Look) -> Hardness | None:
@@ -53,9 +55,10 @@ def find_hardness(frame: Frame, look: Look) -> Hardness | None:
     x0, x1, y0, y1 = frame.bounds
     crowding = len(found) * math.pi * max(fwhm, DETECTION_FWHM) ** 2 / ((x1 - x0) * (y1 - y0))
     n_rough = np.count_nonzero(roughness > ROUGH[few])
-    if crowding > CROWDED[few] or n_rough > max(ROUGH_SHARE * len(roughness), 2):
-        return Hardness(fwhm, crowding > CROWDED[False])
-    return None
+    crowded, rough = crowding > CROWDED[False], n_rough > max(ROUGH_SHARE * len(roughness), 2)
+    if not (crowding > CROWDED[few] or rough):
+        return None
+    return Hardness(fwhm, crowded, bool(median(roughness) > NEBULOUS if crowded else rough))
 
 
 def could_be_galaxies(first: Choice, second: Choice) -> bool:

@@ -48,6 +48,7 @@ class Look:
     size: int  # of a stamp
     sky: LocalSky  # round those that get one
     notes: list[str]
+    white: bool  # whether the stars' noise is that of their photons and pixels alone, and so shows the gain
 
     def cut(self, frame: Frame) -> Cutouts:
         choice = self.choice
@@ -90,4 +91,11 @@ def judge(
         notes.append(f"only the {room:,} brightest of {room + len(surplus):,} stars got a stamp")
     # The sky is measured as far out as the seeing needs, even round a stamp that the user has made small.
     stars, psf_star = choice.found[choice.stamped], choice.psf_star[choice.stamped]
-    return Look(choice, number, size, local_sky(frame, stars, psf_star, stamp_size(choice.fwhm)), notes)
+    return Look(
+        choice,
+        number,
+        size,
+        local_sky(frame, stars, psf_star, stamp_size(choice.fwhm)),
+        notes,
+        not frame.mosaic,
+    )

@@ -1,7 +1,7 @@
 """A PSF that is good enough to subtract stars with, and the kernels that draw it and fit it to them.
 
-It is a table of what a pixel receives at each offset from a star: a Moffat, plus what the stars show beyond
-that (the effective PSF of Anderson and King 2000). Each star stretches it by a size and a shear of its own.
+It is a table of what a pixel receives at each offset from a star: two Moffats, plus what the stars show
+beyond them (the effective PSF of Anderson and King 2000). Each star stretches it by its own size and shear.
 """
 
 import math
@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.ndimage import uniform_filter
 
 from fpfpipe.stages.jit import inner, kernel
 from fpfpipe.stages.numerics.arrays import Bools, Columns, Doubles, Singles
@@ -17,6 +18,7 @@ from fpfpipe.stages.numerics.arrays import Bools, Columns, Doubles, Singles
 SAMPLES_PER_FWHM = 20  # in the table; linear interpolation is then good to 0.2% of the peak
 REACH_FWHM, LEAST_REACH = 10.0, 24.0  # of the table, in FWHM and in pixels
 FIRST_BETA = 3.0
+HALO_BETA = 11 / 6  # as far out in Kolmogorov turbulence
 GAUSSIAN_OVER_MOFFAT = 1.1  # a Gaussian fitted to a star is this much wider than its FWHM
 PIXEL_FWHM = 0.68  # of a Gaussian with a pixel's variance
 FIT_FWHM = 1.2  # a star is fitted within this radius, and a pixel more
@@ -42,6 +44,7 @@ class PointSources(Columns):
 class Profile:
     fwhm: float  # as a Gaussian fit would give it, in pixels
     beta: float = FIRST_BETA
+    halo: float = 0.0  # the peak of a second, wide Moffat, over that of the first
     correction: Singles | float = 0.0  # to the table
 
     @property
@@ -56,17 +59,14 @@ class Profile:
     @cached_property
     def table(self) -> Singles:
         """The star is at the middle sample, and has a flux of about 1."""
-        from scipy.ndimage import uniform_filter
-
         fwhm = math.sqrt(max((self.fwhm / GAUSSIAN_OVER_MOFFAT) ** 2 - PIXEL_FWHM**2, 0.3))
         alpha2 = fwhm**2 / (4 * (2 ** (1 / self.beta) - 1))
-        squares = (
-            np.arange(-self.reach * self.step, self.reach * self.step + 1, dtype=np.float32) / self.step
-        ) ** 2
+        offsets = np.arange(-self.reach * self.step, self.reach * self.step + 1, dtype=np.float32) / self.step
+        squares = offsets**2 + offsets[:, None] ** 2
         # The peak does not depend on β, so that a change of β is one of the wings.
-        moffat = (
-            (1 + (squares + squares[:, None]) / np.float32(alpha2)) ** np.float32(-self.beta) / fwhm**2 / 1.5
-        )
+        moffat = (1 + squares / np.float32(alpha2)) ** np.float32(-self.beta)
+        moffat += np.float32(self.halo) * (1 + squares / np.float32(fwhm**2)) ** np.float32(-HALO_BETA)
+        moffat /= np.float32(1.5 * fwhm**2)
         return np.asarray(uniform_filter(moffat, self.step) + self.correction, np.float32)
 
     @cached_property

@@ -16,6 +16,7 @@ from scipy.spatial import KDTree
 from fpfpipe.stages.data.ccd import Box
 from fpfpipe.stages.extract.fine_sky import NOISE_CELL, FineSky, bin_means, fine_noise, spread_cells
 from fpfpipe.stages.extract.frame import nearest_pixel
+from fpfpipe.stages.extract.hardness import Hardness
 from fpfpipe.stages.extract.layout import Layout
 from fpfpipe.stages.extract.learn_profile import learn_profile, reach
 from fpfpipe.stages.extract.profile import PointSources, Profile
@@ -34,11 +35,12 @@ FAINTEST_LIGHT = 0.03  # of the noise: a source is drawn out to where it falls t
 NEAREST_FWHM, NEAREST_PIXELS = 0.5, 1.0
 # A field is crowded when each source has on average this many others within one FWHM. Only then is light on a
 # source's flank more likely another star than the source's own, as a galaxy's is.
-CROWDED = 0.06
+CROWDED = 0.15
 FLANK_SHARE = 0.05  # of the light of those found, that a new source must add there in a crowd
-LEARNERS, LEARNER_SNR, LEARNER_OVERLAP = 200, 15.0, 0.15
+ERROR_PER_CHANGE = 10.0  # the profile's error on a flank, over the share by which a round has changed it
+LEARNERS, LEARNER_SNR, LEARNER_OVERLAP, LEARNER_MISFIT = 200, 15.0, 0.15, 0.2
 RIVAL_SHARE = 0.1  # of the learners' median flux: a fainter source is not subtracted from them
-SKY_ORDER = {True: 1, False: 4}  # under a learner, by whether the field is crowded or else nebulous
+SKY_ORDER = {False: 1, True: 4}  # under a learner, by whether the field is nebulous
 REVIEWED_SNR, BATCH = 10.0, 4096  # a fainter source has no misfit to speak of
 LEAST_MISFIT = 0.02
 LEAST_WEIGHT = 0.2  # for the sky, of a pixel under uncertain light; or a sky that is too high would stay so
@@ -50,20 +52,18 @@ DAMPING = 0.8  # of a step in size and shear, which the wings and the table also
 class Resolved:
     """The parts of an image. Its arrays have the image's shape; the residual is 0 where not `good`."""
 
-    def __init__(
-        self, pixels: Singles, good: Bools, layout: Layout, fwhm: float, crowded: bool, noise: float
-    ) -> None:
+    def __init__(self, pixels: Singles, good: Bools, layout: Layout, hardness: Hardness) -> None:
+        fwhm, self.crowded, self.nebulous = hardness
         self.pixels, self.good, self.bounds = pixels, good, layout.bounds
         self.profile = Profile(fwhm)
         self.shapes = np.zeros((count_terms(2), 3))  # polynomials of the stars' log size and shear
-        self.sources = self._placed(np.empty(0), np.empty(0), np.empty(0), noise)
-        self.fine_sky = FineSky(pixels, good, layout, fwhm, crowded)
+        self.sources = self._placed(np.empty(0), np.empty(0), np.empty(0), 1.0)
+        self.fine_sky = FineSky(pixels, good, layout, fwhm, self.nebulous)
         self.sky, self.light, self.residual, self.uncertain = np.zeros((4, *pixels.shape), np.float32)
         self.fine_sky.draw(self.sky)
         self._subtract()
-        self.noise = fine_noise(self.residual, good, noise)
+        self.noise = fine_noise(self.residual, good, 1.0)
         self.overlap = self.misfit = np.empty(0)
-        self.crowded = crowded
         self.profile_error = 1.0  # as a share of a star's light, from how much the last round changed it
 
     def improve(self) -> None:
@@ -163,7 +163,7 @@ class Resolved:
         noise = self.at(self.noise, x, y, NOISE_CELL) / (math.sqrt(4 * math.pi) * sigma)
         step = max(round(self.fwhm / 3), 1)
         flank = np.max([self.at(self.light, x + i, y + j) for i, j in step * _CROSS], axis=0)
-        share = min(FLANK_SHARE + 2 * self.profile_error, 1) if self.crowded else 1
+        share = min(FLANK_SHARE + self.profile_error, 1) if self.crowded else 1
         new = snr > threshold + share * flank / noise
         response = self.profile.table.max() / (1 + (sigma * FWHM_PER_SIGMA / self.fwhm) ** 2)
         old, flux = self.sources, snr * noise / response
@@ -196,11 +196,11 @@ class Resolved:
             np.add.at(sources.flux, brighter, sources.flux[fainter])
         self.sources = sources[np.bincount(fainter, minlength=len(sources)) == 0]
         area = np.count_nonzero(self.good[::4, ::4]) * 16
-        self.crowded = len(self.sources) * math.pi * max(self.fwhm, 2) ** 2 > CROWDED * int(area)
+        self.crowded |= len(self.sources) * math.pi * max(self.fwhm, 2) ** 2 > CROWDED * int(area)
 
     def _refit(self) -> None:
         # A fine sky and a star's flux would take many rounds to part, so each star has a level of its own.
-        self.sources = self.profile.refit(self.sources, self.residual, self.good, SWEEPS, not self.crowded)
+        self.sources = self.profile.refit(self.sources, self.residual, self.good, SWEEPS, self.nebulous)
         self._prune(merge=True)
         self._redraw()
 
@@ -236,12 +236,10 @@ class Resolved:
         for i, j in _CROSS:
             usable &= self.at(self.good, sources.x + i, sources.y + j)
         # A hit or a galaxy fits worse than the stars do.
-        usable &= (
-            self.misfit < max(2 * np.percentile(self.misfit[usable], 75), 0.2) if usable.any() else False
-        )
-        rows = np.flatnonzero(usable)[:LEARNERS]
-        if not len(rows):
+        if not usable.any():
             return
+        usable &= self.misfit <= max(2 * float(np.percentile(self.misfit[usable], 75)), LEARNER_MISFIT)
+        rows = np.flatnonzero(usable)[:LEARNERS]
         stars, size = sources[rows], 2 * reach(self.profile) + 1
         corner = corners(stars, size)
         others = self.squares(self.uncertain, corner, size)
@@ -255,24 +253,19 @@ class Resolved:
         self.profile.draw(stars[stars.flux <= RIVAL_SHARE * median(stars.flux)], light)
         residuals = self.squares(self.pixels, corner, size) - self.squares(light, corner, size)
         residuals -= self.at(self.sky, stars.x, stars.y)[:, None, None]
-        if learnt := learn_profile(
-            self.profile,
-            stars,
-            corner,
-            residuals,
-            weights,
-            self._terms(stars.x, stars.y),
-            SKY_ORDER[self.crowded],
-        ):
-            before = self.profile.draw_each(stars[:1], corner[0][:1], corner[1][:1], size)
+        terms, order = self._terms(stars.x, stars.y), SKY_ORDER[self.nebulous]
+        if learnt := learn_profile(self.profile, stars, corner, residuals, weights, terms, order):
+            before = self._typical_star()
             self.profile, self.shapes = learnt[0], self.shapes + DAMPING * learnt[1]
-            star = self._placed(stars.x[:1], stars.y[:1], stars.flux[:1], self.typical_noise)
-            after = self.profile.draw_each(star, corner[0][:1], corner[1][:1], size)
-            self.profile_error = 5 * float(
-                np.linalg.norm(after / after.sum() - before / before.sum())
-                / np.linalg.norm(after / after.sum())
-            )
+            change = np.linalg.norm(self._typical_star() - before) / np.linalg.norm(before)
+            self.profile_error = ERROR_PER_CHANGE * float(change)
             self._redraw()
+
+    def _typical_star(self) -> Singles:
+        half, one, origin = reach(self.profile), np.ones(1), np.zeros(1, np.int64)
+        star = PointSources(half * one, half * one, one, self.shapes[:1], 2 * half * one)
+        image = self.profile.draw_each(star, origin, origin, 2 * half + 1)
+        return image / np.float32(image.sum())
 
     def squares(self, image: NDArray, corner: tuple[NDArray, NDArray], size: int) -> NDArray:
         """(n, size, size), and 0 beyond the lit area."""
@@ -298,11 +291,9 @@ def _vertex(before: Doubles, middle: Doubles, after: Doubles) -> Doubles:
     return (after - before) / np.maximum(2 * (2 * middle - before - after), 1e-30)
 
 
-def resolve(
-    pixels: Singles, good: Bools, layout: Layout, fwhm: float, crowded: bool, noise: float
-) -> Resolved:
-    """`fwhm` and `noise` are first guesses, and `pixels` must be finite."""
-    resolved = Resolved(pixels, good, layout, fwhm, crowded, noise)
+def resolve(pixels: Singles, good: Bools, layout: Layout, hardness: Hardness) -> Resolved:
+    """`pixels` must be finite, and in units of about their noise."""
+    resolved = Resolved(pixels, good, layout, hardness)
     for _ in range(ROUNDS):
         resolved.improve()
     resolved.finish()

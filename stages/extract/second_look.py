@@ -35,6 +35,7 @@ from fpfpipe.stages.numerics.arrays import Bools, Doubles, read_only
 from fpfpipe.stages.numerics.robust import median
 
 MOST_OVERLAP = 0.25  # of a star's own light, that subtracted neighbours may have under it
+WHITE = 1.1  # the most that confusion may add to a noise from which the gain is measured
 APART_FWHM, APART_PIXELS = 6.0, 16  # stars this far apart are measured together
 # A neighbour is masked where its subtraction may be wrong by this many σ, and this share of the star's light.
 UNCERTAIN_SIGMA, UNCERTAIN_SHARE = 1.5, 0.02
@@ -43,10 +44,12 @@ UNCERTAIN_SIGMA, UNCERTAIN_SHARE = 1.5, 0.02
 def second_look(
     frame: Frame, request: Request, first: Look, hardness: Hardness
 ) -> tuple[Look, Cutouts] | None:
-    """With a fine sky subtracted, and in a crowd the neighbours too. None if that leaves no PSF star."""
+    """With a fine sky subtracted, and in a crowd the neighbours too. None if the first look stands."""
     layout, saturation = find_layout(request.ccd), first.choice.saturation
     assert layout is not None  # or there would be no frame
     second = Parted(frame, layout, hardness, saturation)
+    if not (second.parts.crowded or hardness.nebulous):
+        return None
     if not second.parts.crowded:
         # Its saturated pixels are in its mask.
         ccd = dataclasses.replace(request.ccd, saturation=math.nan)
@@ -56,9 +59,12 @@ def second_look(
         look = first_look(second.frame, dataclasses.replace(request, ccd=ccd, settings=settings))
         look.sky.planes[:] = 0  # a ring knows less of the sky under its star than the fine model does
         choice, cutouts = look.choice, look.cut(second.frame)
-        look = dataclasses.replace(look, choice=dataclasses.replace(choice, saturation=saturation))
+        white = second.confusion < WHITE
+        look = dataclasses.replace(
+            look, choice=dataclasses.replace(choice, saturation=saturation), white=white
+        )
         look.notes.append(ROUGH_SKY)
-        return (look, cutouts) if choice.psf_star.any() else None
+        return (look, cutouts) if choice.psf_star.any() or not first.choice.psf_star.any() else None
 
     if request.positions is None or request.detects:
         rows = second.detected(request.settings.min_snr)
@@ -73,6 +79,7 @@ def second_look(
     choice = look.choice
     if not choice.psf_star.any() or (request.detects and could_be_galaxies(first.choice, choice)):
         return None
+    look = dataclasses.replace(look, white=second.confusion < WHITE)
     return look, second.cut(rows[choice.stamped], choice.found[choice.stamped], look.size)
 
 
@@ -89,19 +96,22 @@ class Parted:
         self.flags[y0:y1, x0:x1][missing[y0:y1, x0:x1]] |= BAD
         pixels[missing] = 0
         self.flags[pixels >= saturation] |= SATURATED
-        self.parts = parts = resolve(pixels, self.flags == 0, layout, *hardness, frame.typical_sky()[1])
+        self.unit = np.float32(frame.typical_sky()[1])  # of the parts, so that no square overflows
+        pixels /= self.unit
+        self.parts = parts = resolve(pixels, self.flags == 0, layout, hardness)
         confusion = parts.confusion()
         self.confusion = float(median(confusion.ravel()))
         # Masked pixels keep what was observed, as in any stamp.
         self.image = pixels - parts.sky
         if parts.crowded:
             self.image -= parts.light
+        self.image *= self.unit
         self.image[missing] = np.nan
         self.frame = frame.with_pixels(self.image)._replace(
             mask=read_only(self.flags),
             blank=np.float32(np.nan),
             sky_rows=np.zeros_like(frame.sky_rows),
-            noise=parts.noise * confusion,
+            noise=self.unit * parts.noise * confusion,
             noise_row=np.arange(ny) // NOISE_CELL,
             noise_column=np.arange(nx) // NOISE_CELL,
         )
@@ -139,7 +149,7 @@ class Parted:
         return np.append(self.parts.overlap, 0)[rows] > MOST_OVERLAP
 
     def sky(self, found: Candidates) -> Doubles:
-        return self.parts.at(self.parts.sky, found.x, found.y).astype(float)
+        return self.parts.at(self.parts.sky, found.x, found.y).astype(float) * self.unit
 
     def cut(self, rows: NDArray[np.int64], stars: Candidates, size: int) -> Cutouts:
         """The stamps of these sources, as they were measured."""
@@ -150,7 +160,8 @@ class Parted:
         sigma = stars.sigma.astype(np.float32)[:, None, None]
         misfit = np.append(parts.misfit, 0)[rows].astype(np.float32)[:, None, None]
         uncertain = (
-            parts.squares(parts.uncertain, corner, size) - (misfit + np.float32(UNCERTAIN_SHARE)) * own
+            self.unit * parts.squares(parts.uncertain, corner, size)
+            - (misfit + np.float32(UNCERTAIN_SHARE)) * own
         )
         mask[uncertain > UNCERTAIN_SIGMA * sigma] |= NEIGHBOUR
         mask[(image < -COLD * sigma) & (mask == 0)] |= BAD
@@ -161,7 +172,7 @@ class Parted:
         sources = PointSources(x.copy(), y.copy(), np.zeros(len(x)), np.zeros((len(x), 3)), np.ones(len(x)))
         for field in dataclasses.fields(sources):
             getattr(sources, field.name)[rows >= 0] = getattr(self.parts.sources, field.name)[rows[rows >= 0]]
-        return sources
+        return dataclasses.replace(sources, flux=sources.flux * self.unit)
 
 
 def _groups(sources: PointSources, apart: float) -> list[NDArray[np.int64]]:

@@ -73,8 +73,7 @@ def _finish(frame: Frame, request: Request, look: Look, cutouts: Cutouts) -> Ext
     notes = (*notes_on_stars(choice, settings.min_snr), *look.notes)
 
     level, noise = frame.typical_sky()
-    # A colour mosaic prints its pattern on the stars, which would pass for their noise.
-    gain = find_gain(cutouts, stars.psf_star & (not frame.mosaic), fwhm, ccd.gain, level / noise**2)
+    gain = find_gain(cutouts, stars.psf_star & look.white, fwhm, ccd.gain, level / noise**2)
     x0, y0 = cutouts.x0.astype(np.int32), cutouts.y0.astype(np.int32)
     stamps = Stamps(stars, cutouts.image, cutouts.mask, x0, y0, frame.bounds, gain)
     return Extraction(stamps, others, level, noise, float(median(chosen.fwhm)), choice.saturation, notes)

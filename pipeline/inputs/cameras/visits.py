@@ -79,16 +79,16 @@ def identify(files: ExposureFiles, input_settings: InputSettings, visit_settings
     if visits == {""}:
         # A stack names no exposure, and rightly so. Only the user's own rule is expected to fit.
         is_users = visit_settings.visit_keys or "visit" in _pattern_groups(visit_settings)
-        doubt = _lacking(rule.visit, "visit") if is_users else ""
+        reason = _lacking(rule.visit, "visit") if is_users else ""
     elif len(visits) > 1 or len(guards) > 1:
-        doubt = "its CCDs are not all of one exposure and one processing"
+        reason = "its CCDs are not all of one exposure and one processing"
     elif not all(detectors.values()):
-        doubt = _lacking(rule.detector, "detector")
+        reason = _lacking(rule.detector, "detector")
     elif not are_named:
-        doubt = "several of its HDUs name the same detector"
+        reason = "several of its HDUs name the same detector"
     else:
         return Identity(visits.pop(), guards.pop(), names)
-    return Identity(None, "", names, doubt and f"a visit of its own: {doubt}")
+    return Identity(None, "", names, reason and f"a visit of its own: {reason}")
 
 
 def _rule(header: Header, file: str, settings: VisitSettings) -> _Rule:

@@ -65,11 +65,12 @@ def test_bright_galaxies_beyond_the_last_star_are_no_plate():
     assert extract(exposure.ccd()).notes == ()
 
 
-def test_on_a_nebula_the_psf_is_good_to_a_percent_and_the_errors_are_honest():
-    result = score(NEBULA, seed=5)
+@pytest.mark.parametrize("psf", [moffat(3.5), galsim.Kolmogorov(fwhm=3.2)], ids=["Moffat", "Kolmogorov"])
+def test_on_a_nebula_the_psf_is_good_to_a_percent_and_the_errors_are_honest(psf):
+    result = score(replace(NEBULA, psf=psf), seed=5)
     assert result.stars > 90
     assert abs(result.size) < 0.01
-    assert abs(result.peak) < 0.015
+    assert abs(result.peak) < 0.05  # of unit flux, and the far wings are an extrapolation
     assert 0.85 < result.pull < 1.15
     assert result.far < 0.01
     assert says(result.notes, "nebula")
@@ -167,3 +168,11 @@ def test_under_a_bayer_filter_each_stars_colour_is_taken_out_and_green_stays_as_
         sky = (ccd.pixels[y0 : y0 + 32, x0 : x0 + 32] - stamps.image[row])[green]
         assert np.ptp(sky) < 30  # a plane; the stars' peaks are over 2,000
     assert np.median(misses) < 0.06  # noise gives 0.045, and the raw pattern 0.25
+
+
+@pytest.mark.parametrize("unit", [2.0**-60, 2.0**50])
+def test_the_second_look_does_not_depend_on_the_unit(unit):
+    pixels = replace(CROWD, side=128, stars=650).expose(5)[0].pixels
+    plain, scaled = (psf_stars(extract(pixels * np.float32(each))) for each in (1, unit))
+    assert len(plain) > 30
+    np.testing.assert_allclose([scaled.x, scaled.flux / unit], [plain.x, plain.flux], rtol=1e-3)
