@@ -73,7 +73,9 @@ def fit_offsets(
     own, scatter2 = stars.values, fields.scatter2[0]
     for star in range(n):
         noise2[star] = stars.noise2[0, star] + scatter2
-        weights[star] = fields.weights[star] * windows.wide_sky  # where stars scatter, so do their wings
+        # Photon noise and scatter among the stars are taken to raise the rings' noise in proportion.
+        stars.ring_noise2[star] = max(stars.ring_noise2[star], noise2[star] / windows.inner_sky)
+        weights[star] = fields.weights[star] * windows.inner_sky
     pattern = smooth(fields, own, noise2, EVIDENCE, HIDDEN)
     size = _fit_sizes(stars, fields, flags)
     gains, excess = fit_wings(windows.rings, stars.rings, stars.ring_noise2, pattern, size, weights)

@@ -32,7 +32,7 @@ GROWTH = 2.0  # the wings' light beyond a given radius goes as this power of the
 COMA_GROWTH = 2.3  # times ln(width)², fitted to simulated comas
 FAR = 9.0  # widths; further out, diffraction and scattered light may take over from the seeing
 RIDGE = 1e-3  # a prior far wider than any gain, which keeps the fit regular when there is no pattern
-STEEP_SKY = 300.0  # where the stars share a sky gradient, its size is taken to be about this many errors
+STEEP_SKY = 1000.0  # where the stars share a sky gradient, its size is taken to be about this many errors
 
 
 class Rings(NamedTuple):
@@ -100,27 +100,32 @@ def fit_wings(
         for row in range(4):
             patterns[row, star] = factors[row // 2, star] * pattern[row % 2, star]
 
+    # Outliers are judged first by the prior, which none can lead, then by a fit with nearly equal weights.
     # Faint galaxies and correlated noise make real stars scatter more than their pixels say, so each ring's
-    # noise is scaled up to suit the median star. Outliers are judged by the prior, which none can lead.
-    for ring in range(r):
-        mean, variance = np.float32(rings.mean[0, ring]), np.float32(rings.noise[0, ring, ring])
-        for star in range(n):
-            x, y = mean * patterns[0, star], mean * patterns[1, star]
-            misfit2 = (offsets[2 * ring, star] - x) ** 2 + (offsets[2 * ring + 1, star] - y) ** 2
-            chi2[star] = misfit2 / (variance * noise2[star] + (x * x + y * y) / np.float32(4))
-        excess[ring] = max(median(chi2, weights, spare) / MEDIAN_CHI2, 1)
-        for star in range(n):
-            worst[star] = max(worst[star], chi2[star] / excess[ring])
+    # noise is scaled up to suit the median star.
+    slopes, most, inverse = blank(2, r), blank(1, n)[0], (0.0, 0.0, 0.0)
     for star in range(n):
-        weights[star] = inlier_weight(worst[star]) * min(1 / noise2[star], weights[star])
+        most[star] = min(1 / noise2[star], weights[star])
+    for ring in range(r):
+        slopes[0, ring] = rings.mean[0, ring]
+    for turn in range(2):
+        for ring in range(r):
+            alpha, beta, variance = slopes[0, ring], slopes[1, ring], np.float32(rings.noise[0, ring, ring])
+            unsure = np.float32(inverse[0] * variance if turn else alpha * alpha / 4)
+            for star in range(n):
+                x, y = patterns[0, star], patterns[1, star]
+                dx = offsets[2 * ring, star] - alpha * x - beta * patterns[2, star]
+                dy = offsets[2 * ring + 1, star] - alpha * y - beta * patterns[3, star]
+                chi2[star] = (dx * dx + dy * dy) / (variance * noise2[star] + unsure * (x * x + y * y))
+            excess[ring] = max(median(chi2, most, spare) / MEDIAN_CHI2, 1)
+            for star in range(n):
+                worst[star] = max(worst[star] * (ring > 0), chi2[star] / excess[ring])
+        ceiling = math.inf if turn else median(most, most, spare)
+        for star in range(n):
+            weights[star] = inlier_weight(worst[star]) * min(most[star], ceiling)
+        inverse = _regress(offsets, patterns, weights, slopes)
 
-    sums = blank(2, 2 + r)  # of each pattern with each pattern, and then with each ring
-    for a in range(2):
-        for b in range(2 + r):
-            for axis in range(2):
-                other = patterns[2 * b + axis] if b < 2 else offsets[2 * b - 4 + axis]
-                sums[a, b] += dot(patterns[2 * a + axis], other, weights)
-    known, gains = _weigh_rings(rings, sums, excess), work
+    known, gains = _weigh_rings(rings, slopes, inverse, excess), work
     for star in range(n):
         f, g = factors[0, star], factors[1, star]
         gains[0, star], gains[2, star] = (
@@ -132,15 +137,33 @@ def fit_wings(
 
 
 @step
-def _weigh_rings(rings: Rings, sums: Singles, excess: Singles) -> Doubles:
+def _regress(
+    offsets: Singles, patterns: Singles, weights: Singles, slopes: Singles
+) -> tuple[float, float, float]:
+    """Fill in each ring's slopes on the two patterns, and return the inverse of their normal matrix."""
+    sums = blank(2, 2 + len(offsets) // 2)  # of each pattern with each pattern, and then with each ring
+    for a in range(2):
+        for row in range(4 + len(offsets)):
+            other = patterns[row] if row < 4 else offsets[row - 4]
+            sums[a, row // 2] += dot(patterns[2 * a + row % 2], other, weights)
+    aa, ab, bb = sums[0, 0] * (1 + 1e-5) + RIDGE, float(sums[0, 1]), sums[1, 1] * (1 + 1e-5) + RIDGE
+    inverse = bb / (aa * bb - ab * ab), -ab / (aa * bb - ab * ab), aa / (aa * bb - ab * ab)
+    for a in range(2):
+        for ring in range(len(offsets) // 2):
+            slopes[a, ring] = inverse[a] * sums[0, 2 + ring] + inverse[a + 1] * sums[1, 2 + ring]
+    return inverse
+
+
+@step
+def _weigh_rings(
+    rings: Rings, slopes: Singles, inverse: tuple[float, float, float], excess: Singles
+) -> Doubles:
     """Join the prior and the regression. Returns the covariance of `Rings.sums`, and their means as a column.
 
     All is Gaussian, given the kind of wing and whether the sky has a gradient. The answers are averaged by
     their evidence.
     """
     r = len(excess)
-    aa, ab, bb = sums[0, 0] * (1 + 1e-5) + RIDGE, float(sums[0, 1]), sums[1, 1] * (1 + 1e-5) + RIDGE
-    inverse = (bb / (aa * bb - ab * ab), -ab / (aa * bb - ab * ab), aa / (aa * bb - ab * ab))
     total, rows, solved = np.zeros((2 * r, 2 * r)), np.zeros((5, 2 * r)), np.zeros((5, 2 * r))
     cases, evidence = np.zeros((2 * len(rings.odds), 20)), np.zeros((1, 2 * len(rings.odds)))[0]
     for case in range(len(cases)):
@@ -153,8 +176,7 @@ def _weigh_rings(rings: Rings, sums: Singles, excess: Singles) -> Doubles:
                 total[a, b] = prior[a, b] + inverse[kind + b // r] * noise
             for row in range(4):
                 solved[row, a] = rows[row, a] = _inner(rings.sums[row], prior[a])
-            slope = inverse[kind] * sums[0, 2 + i] + inverse[kind + 1] * sums[1, 2 + i]
-            solved[4, a] = rows[4, a] = slope - mean[a]
+            solved[4, a] = rows[4, a] = slopes[kind, i] - mean[a]
         cholesky.factorise(total)
         for row in range(5):
             cholesky.solve(total, solved, row)
