@@ -59,19 +59,19 @@ def compile_into(place: str | None) -> Path:
         # With no other cache in sight, the folder gets even those kernels that this user has already.
         with tempfile.TemporaryDirectory(prefix="fpfpipe-") as empty:
             places = {files.SITE_FOLDER: str(receipt.parent), "NUMBA_CACHE_DIR": empty, "TMPDIR": empty}
-            with _exercises(receipt, places | cpu) as finish:
+            with _exercises(receipt, places | cpu, "--all") as finish:
                 if trouble := finish():
                     raise FpfpipeError(trouble)
     return folder
 
 
 @contextmanager
-def _exercises(receipt: Path, environment: dict[str, str]) -> Iterator[Callable[[], str]]:
+def _exercises(receipt: Path, environment: dict[str, str], *options: str) -> Iterator[Callable[[], str]]:
     """Start the program, and yield a function that waits for it and returns what went wrong, if anything."""
     with (
         tempfile.TemporaryFile("w+", errors="replace") as output,
         subprocess.Popen(
-            [sys.executable, "-P", PROGRAM, receipt],
+            [sys.executable, "-P", PROGRAM, receipt, *options],
             stdin=subprocess.PIPE,  # it ends when this closes
             stdout=output,
             stderr=output,

@@ -27,13 +27,14 @@ from fpfpipe.inputs.fits.pixels import read_ccd
 from fpfpipe.inputs.wcs.sky_map import read_wcs
 from fpfpipe.stages.centroid.measure import centroid
 from fpfpipe.stages.centroid.settings import METHODS
-from fpfpipe.stages.flow import measure_ccd
+from fpfpipe.stages.flow import find_stars, measure_ccd
 from fpfpipe.stages.psf.drawing import render_sums
 from fpfpipe.stages.psf.moments import SumsOfImages
-from fpfpipe.stages.simulate.ccd import Kind, Scene
+from fpfpipe.stages.simulate.ccd import Kind, Scene, simulate_ccd
 from fpfpipe.stages.simulate.field import PsfField
 
 SCENE = Scene(PsfField((400, 400), fwhm=3.5), stars=40, galaxies=8, star_snr=(60, 600))
+CROWD = Scene(PsfField((300, 300), fwhm=3.0), stars=1500, galaxies=8, star_snr=(5, 600))
 
 
 def measure_image(rice: bool, catalog: bool = False) -> None:
@@ -55,6 +56,10 @@ def centre_stamps(method: str, masked: bool = False) -> None:
     centroid(stamps.astype(np.float32), method)
 
 
+def resolve_crowd() -> None:
+    find_stars(simulate_ccd(CROWD)[0], Config().extract)
+
+
 def draw_psf() -> None:
     star, x = SCENE.field.draw(np.zeros(1), np.zeros(1)).astype(float), np.zeros(1)
     render_sums(np.ones((1, 1)), star, x, x, 1, np.empty_like(star), np.arange(1))
@@ -70,15 +75,17 @@ EXERCISES: list[Callable[[], None]] = [
     partial(measure_image, rice=False),
     draw_psf,
 ]
+# For the kernels that only hard fields need. A first run does not wait for these, but a site compiles them.
+RARE_EXERCISES: list[Callable[[], None]] = [resolve_crowd]
 
 
-def main(receipt: Path) -> NoReturn:
+def main(receipt: Path, exercises: list[Callable[[], None]]) -> NoReturn:
     """Do the exercises, and then make the file `receipt`."""
     gc.disable()  # the compiler makes millions of objects, and these processes are short-lived
     # Forked processes need not import everything again, but only on Linux is that safe.
     context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
-    with ProcessPoolExecutor(min(CPU_COUNT, len(EXERCISES)), context) as pool:
-        futures = [pool.submit(exercise) for exercise in EXERCISES]
+    with ProcessPoolExecutor(min(CPU_COUNT, len(exercises)), context) as pool:
+        futures = [pool.submit(exercise) for exercise in exercises]
         threading.Thread(target=_end_with_parent, daemon=True).start()
         for future in futures:
             future.result()
@@ -95,4 +102,4 @@ def _end_with_parent() -> NoReturn:
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    main(Path(sys.argv[1]), EXERCISES + RARE_EXERCISES if "--all" in sys.argv[2:] else EXERCISES)

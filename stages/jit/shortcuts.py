@@ -13,6 +13,8 @@ _WRAPPER = "_ZN7cpython"
 class _Library(JITCodeLibrary):
     """The code of a kernel that Python calls."""
 
+    _shared_module: Any
+
     def add_ir_module(self, module: Any) -> None:
         # A wrapper is long and runs once for each call, so optimising it costs far more than it saves.
         for function in module.functions:
@@ -23,7 +25,7 @@ class _Library(JITCodeLibrary):
 
     def _get_module_for_linking(self) -> Any:
         # As if read from the cache. LLVM's choices, and so the last bits of a sum, depend on the difference.
-        if self._shared_module is None:  # type: ignore[has-type]
+        if self._shared_module is None:
             self._shared_module = binding.parse_bitcode(super()._get_module_for_linking().as_bitcode())
         return self._shared_module
 

@@ -113,6 +113,7 @@ def test_an_abandoned_draft_is_cleared(s3, bucket, run):
     assert listing(s3, bucket, "store") == before
 
 
+@pytest.mark.slow
 def test_inputs_and_records_beyond_the_first_page_of_a_listing_are_found(bucket, run):
     run()
     # Straight into the server's memory, since two thousand requests would take a minute.

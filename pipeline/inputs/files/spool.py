@@ -13,7 +13,7 @@ import threading
 import weakref
 import zlib
 from collections.abc import Callable, Iterator
-from typing import IO, Any
+from typing import IO, Any, cast
 
 import numpy as np
 from isal import igzip, isal_zlib
@@ -29,6 +29,7 @@ REMOTE_PIECE = 1 << 24  # each request costs a round trip
 # An image, its mask and its weight, and one more for the exposure that another thread is finishing.
 _KEPT = 4
 _lock = threading.Lock()
+_IsalError = cast(type[Exception], isal_zlib.error)
 
 
 @contextlib.contextmanager
@@ -120,8 +121,8 @@ class _Spool:
         read = getattr(self._source, "read1", self._source.read)  # read1 loses nothing before a cut
         try:
             return read(1 << 20)
-        except (EOFError, isal_zlib.error, zlib.error, OSError) as error:
-            is_in_the_data = isinstance(error, EOFError | isal_zlib.error | gzip.BadGzipFile)
+        except (EOFError, _IsalError, zlib.error, OSError) as error:
+            is_in_the_data = isinstance(error, (EOFError, _IsalError, gzip.BadGzipFile))
             if is_in_the_data and isinstance(self._source, igzip.IGzipFile):
                 self._go_on_with_zlib()
                 return self._next_piece()

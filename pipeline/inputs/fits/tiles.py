@@ -62,7 +62,7 @@ def read_rice(file: File, hdu: Hdu, dtype: DTypeLike = np.float32, keep_zeros: b
     image = np.empty(hdu.shape, dtype)
     target = image.view(np.uint16) if image.itemsize == 2 else image
     kinds = (np.float32, np.int32, np.uint16)
-    targets = [target if target.dtype == kind else np.empty((0, 0), kind) for kind in kinds]
+    targets: Any = [target if target.dtype == kind else np.empty((0, 0), kind) for kind in kinds]
     damaged = rice.decode_tiles(data, spans, boxes, scalings, width, block, *dither, *targets)
     if damaged >= 0:
         raise ValueError(f"the compressed data are damaged at row {boxes[damaged, 2]}")

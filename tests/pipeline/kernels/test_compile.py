@@ -51,9 +51,13 @@ def test_portable_kernels_are_only_for_a_cpu_that_can_run_them(monkeypatch, miss
 def test_the_exercises_reach_every_kernel():
     """Otherwise each worker at a site would compile the one that they miss."""
     script = """
-import gc, numba.extending
-from fpfpipe.kernels.exercises import EXERCISES
-for exercise in EXERCISES:
+import gc, importlib, pathlib, numba.extending, fpfpipe.stages
+from fpfpipe.kernels.exercises import EXERCISES, RARE_EXERCISES
+stages = pathlib.Path(fpfpipe.stages.__file__).parent
+for path in stages.rglob("*.py"):
+    if "@kernel" in path.read_text():
+        importlib.import_module(".".join(["fpfpipe.stages", *path.relative_to(stages).with_suffix("").parts]))
+for exercise in EXERCISES + RARE_EXERCISES:
     exercise()
 kernels = [each for each in gc.get_objects() if numba.extending.is_jitted(each)]
 ours = [each for each in kernels if each.__module__.startswith("fpfpipe")]
