@@ -61,6 +61,8 @@ REAL_IMAGES = (
     "panoptes_dslr.fits.fz",
     "hatp32",
     "2mass_galactic_centre_k.fits",
+    "../failing/sdss_resampled_g.fits.bz2",
+    "../failing/dss_plate_horsehead.fits",
     "hst_wfc3_flc.fits",
 )
 
