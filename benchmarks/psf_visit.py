@@ -115,11 +115,11 @@ def _print_errors(errors: Mapping[str, list[np.ndarray]]) -> None:
 
 # Each with the number of visits that it takes by default.
 TABLES = {
-    "peers": (beside_peers, 3),
+    "peers": (beside_peers, 2),
     "settings": (by_setting, 6),
     "few": (with_few_stars, 6),
-    "corrected": (on_corrected_images, 2),
-    "optics": (on_strong_optics, 2),
+    "corrected": (on_corrected_images, 1),
+    "optics": (on_strong_optics, 1),
     "cost": (by_size, 1),
 }
 

@@ -39,7 +39,7 @@ OURS: Mapping[str, Fit] = {
 }
 PEERS = {name: fit for name, fit in BESIDE_PEERS.items() if fit is not fpfpipe}
 # Each with the pairs of visits that it takes by default. Piff takes minutes for each.
-TABLES = {"fpfpipe": (OURS, 4), "peers": (PEERS, 3)}
+TABLES = {"fpfpipe": (OURS, 4), "peers": (PEERS, 2)}
 
 
 @dataclass(frozen=True)
