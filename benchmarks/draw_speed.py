@@ -107,12 +107,11 @@ def main() -> None:
         folder = parser.parse_args().folder or Path(scratch)
         times = [microseconds(contenders(make_store(folder, fwhm))) for fwhm in FWHMS]
     print(describe_hardware(), end="\n\n")
-    fill = next(iter(times[0]))
-    rows = [
-        [name, *(cell for each in times for cell in (f"{each[name]:.3g}", f"{each[name] / each[fill]:.3g}"))]
-        for name in times[0]
-    ]
-    print_table(["", *(cell for fwhm in FWHMS for cell in (f"µs, FWHM {fwhm} px", "× filling"))], rows)
+    rows = [[name, *(f"{float(f'{each[name]:.2g}'):,g}" for each in times)] for name in times[0]]
+    for fill in list(times[0])[:2]:
+        ratios = (each["stamp: `psf.draw`"] / each[fill] for each in times)
+        rows.append([f"`psf.draw` over {fill}", *(f"{ratio:.1f}×" for ratio in ratios)])
+    print_table(["µs for each position", *(f"FWHM {fwhm} px" for fwhm in FWHMS)], rows)
 
 
 if __name__ == "__main__":
