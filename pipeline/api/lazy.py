@@ -177,13 +177,15 @@ def _pooled(pixels: da.Array, dataset: xr.Dataset, star: Hashable) -> da.Array:
             graph[done, level, i] = (_measure_whole, parts)
             if width > 1:
                 graph[rest, level, i] = (_not_whole, parts)
-    layers = HighLevelGraph.from_collections(name, graph, [pixels, *labels, *corners])
+    inputs: list[Any] = [pixels, *labels, *corners]
+    layers = HighLevelGraph.from_collections(name, graph, inputs)
     return da.Array(layers, name, pixels.chunks[:1], meta=np.empty(0, _RESULT))
 
 
 def _ccds(labels: list[NDArray[Any]]) -> list[tuple[Any, ...]]:
     """Each star's CCD. A missing label is None, since NaN would not equal itself."""
-    return list(zip(*(np.where(pd.isna(each), None, each).tolist() for each in labels), strict=True))
+    columns = (np.where(pd.isna(each), np.array(None), each).tolist() for each in labels)
+    return list(zip(*columns, strict=True))
 
 
 def _count_stars(labels: list[NDArray[Any]]) -> Counter[Any]:

@@ -130,7 +130,7 @@ def read_visit(store: Store, visit: VisitRecord, *, stacked: bool) -> tuple[Cand
     ccds, number = ccds_of(visit), sources["key"] // IDS_PER_CCD
     models = [ccd.psf or {} for _, ccd in ccds.values()]
 
-    def term(name: str, key: str) -> Floats:
+    def term(name: str, key: str) -> Any:
         return np.array([(model.get(name) or {}).get(key, 0.0) for model in models], float)[number]
 
     color, peak = shapes["color"], shapes["peak"]
