@@ -159,7 +159,7 @@ BY_SETTING: Mapping[str, Fit] = {
 ON_OPTICS: Mapping[str, Fit] = {
     "fpfpipe": functools.partial(fpfpipe, colors=False),
     "PSFEx, degree 3": peer(psfex, degree=3),
-    "PSFEx, degree 6": peer(psfex, degree=6),
+    "PSFEx, degree 5": peer(psfex, degree=5),
     "Piff, order 4": peer(piff_pixels, order=4, scale=1.0, max_iter=3),
 }
 

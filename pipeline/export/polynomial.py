@@ -78,7 +78,7 @@ def as_polynomial(model: PsfModel) -> tuple[PolynomialPsf, Loss]:
     )
     (t, e1, e2), (true_t, true_e1, true_e2) = (size_and_shape(each, fwhm) for each in (drawn, wanted))
     loss = Loss(error, _rms(t / true_t - 1), _rms(np.hypot(e1 - true_e1, e2 - true_e2)))
-    slopes = _slopes(model, *np.rint(zero), size, oversampling)
+    slopes = _slopes(model, round(zero[0]), round(zero[1]), size, oversampling)
     return PolynomialPsf(terms, degree, oversampling, zero, scale, slopes), loss
 
 

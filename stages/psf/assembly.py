@@ -103,7 +103,8 @@ def _predicts_better(misses: Floats, rival: Prediction, columns: np.ndarray, wei
 def _color_term(solved: Solved, image: Expansion, slopes: Floats) -> ColorTerm | None:
     if (colors := solved.slopes.covariates.colors) is None:
         return None
-    return ColorTerm(*_change(solved, image, slopes[COLOR], 1), *slopes[COLOR, SHIFT], *colors)
+    x, y = slopes[COLOR, SHIFT]
+    return ColorTerm(*_change(solved, image, slopes[COLOR], 1), x, y, *colors)
 
 
 def _flux_term(solved: Solved, image: Expansion, slopes: Floats) -> FluxTerm | None:

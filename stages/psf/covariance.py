@@ -156,7 +156,7 @@ def invert(matrices: Doubles) -> tuple[Doubles, Doubles]:
     return roots.mT @ roots, log_determinants
 
 
-def _invert_lower(lower: Doubles) -> None:
+def _invert_lower(lower: Floats) -> None:
     """In place, by halves, so that most of the work is in matrix products."""
     if (half := lower.shape[-1] // 2) < 16:
         lower[...] = np.linalg.inv(lower)
@@ -194,7 +194,7 @@ def learn_covariance(
     return Covariance(best, width)
 
 
-def _bounded_step(curvature: Doubles, gradient: Doubles) -> Doubles:
+def _bounded_step(curvature: Doubles, gradient: Doubles) -> Floats:
     """Damp the step until no parameter moves far, which leaves those that are well known their full move."""
     damping = 0.0
     while True:

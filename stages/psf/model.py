@@ -202,7 +202,7 @@ def _sources(
     """Check a caller's arguments, and return x, y, colour and flux as flat arrays, and their shape."""
     if not isinstance(size, int | np.integer) or size < 1:
         raise ValueError(f"size must be a whole number of pixels, 1 or more, not {size!r}")
-    given = (
+    given: tuple[ArrayLike, ...] = (
         x,
         y,
         np.nan if color is None else np.ma.filled(np.ma.asarray(color, float), np.nan),

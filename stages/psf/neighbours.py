@@ -23,7 +23,7 @@ def borrow_profiles(ccds: Sequence[MatchedCcd], placements: Sequence[Placement])
     counts = np.array([0 if ccd.profile is None else ccd.profile.sample.used.sum() for ccd in ccds])
     centres = np.array([placement.centre for placement in placements])
     profiles = list(ccds)
-    for index in np.flatnonzero(counts < FEWEST_TO_CLIP):
+    for index in np.flatnonzero(counts < FEWEST_TO_CLIP).tolist():
         distance = np.linalg.norm(centres - centres[index], axis=1) / placements[index].side
         near = (distance < REACH) & (counts > 0)
         if (sound := near & (counts >= FEWEST_TO_CLIP)).any():
@@ -31,7 +31,7 @@ def borrow_profiles(ccds: Sequence[MatchedCcd], placements: Sequence[Placement])
         rows = np.flatnonzero(near)
         rows = rows[np.argsort(distance[rows], kind="stable")[:MOST_LENDERS]]
         if counts[rows[rows != index]].sum() >= FEWEST_TO_CLIP:
-            lenders = [(profile, placements[row]) for row in rows if (profile := ccds[row].profile)]
+            lenders = [(profile, placements[row]) for row in rows.tolist() if (profile := ccds[row].profile)]
             weight = np.sqrt(counts[rows]) / np.maximum(distance[rows], 1) ** 2
             profiles[index] = _borrow(ccds[index], placements[index], lenders, weight / weight.sum())
     return profiles

@@ -44,7 +44,7 @@ class PhotutilsPsf(Fittable2DModel):
         """photutils copies the model for each star, and the PSF is large and never changes."""
         twin = memo[id(self)] = object.__new__(type(self))
         memo[id(self.psf)] = self.psf
-        vars(twin).update(copy.deepcopy(vars(self), memo))
+        twin.__dict__.update(copy.deepcopy(vars(self), memo))
         return twin
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -209,4 +209,4 @@ def _products(sites: Sites, weight: Floats, columns: Floats, most_order: int) ->
     products = whitened[:, :3].T @ whitened
     fitted = np.linalg.solve(products[:, :3] + np.eye(3) / LARGEST**2, products[:, 3:])
     left = np.sum((whitened[:, 3:] - whitened[:, :3] @ fitted) ** 2, axis=0)
-    return products, left, max(n - count_terms(order) - np.count_nonzero(columns[:, :3].any(axis=0)), 0)
+    return products, left, max(int(n - count_terms(order) - columns[:, :3].any(axis=0).sum()), 0)

@@ -154,7 +154,8 @@ def _cells(member: Member, index: int, side: float, slopes: Slopes) -> tuple[NDA
     by_slopes = np.tensordot(covariates, stars.frame.reshape(*LAYOUT, -1)[:, :3], 1)
     columns = np.concatenate([(shape + member.base + placement.distortion)[:, :, None], by_slopes], axis=2)
     points = Points.on_ccd(placement.to_plane(*position.T) / side, index, *position.T)
-    return cell, _Cells(*vars(points).values(), placement.shape_turn @ columns, noise, 1 / count[:, 0])
+    on_sky = placement.shape_turn @ columns
+    return cell, _Cells(points.plane, points.ccd, points.warp, on_sky, noise, 1 / count[:, 0])
 
 
 def _nearest(member: Member, plane: Floats) -> NDArray[np.intp]:
@@ -179,9 +180,9 @@ def _solve(
     precision = np.where(clipped, np.inf, inverses[:, diagonal, diagonal])[[0, 1, 1]].T
     misses = weighted / precision[:, :, None]
     misses[clipped] = cells.columns[clipped] - _apply(matrices[:, clipped], weighted)
-    products = np.tensordot(cells.columns[own], weighted[own], [(0, 1), (0, 1)])
+    products = np.tensordot(cells.columns[own], weighted[own], ((0, 1), (0, 1)))
 
-    spacings = np.sqrt(max(np.count_nonzero(own), NEAREST_STARS / 4))
+    spacings = np.sqrt(max(float(own.sum()), NEAREST_STARS / 4))
     spline = BSpline(*_grid(np.clip(CELLS_PER_SPACING * spacings, *SPLINE_CELLS), member.stars.sites.aspect))
     u, v = spline.nodes()
     to_nodes = covariance.between(

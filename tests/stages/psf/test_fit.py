@@ -107,6 +107,14 @@ def test_an_unknown_gain_costs_little():
     assert pixel_error(model, PLAIN) < 0.008
 
 
+def test_strong_optics_on_a_coarse_grid_are_followed():
+    # T changes by 80% over the CCD, and e by ±0.24. If the tail's changes pass for aliases, errors double.
+    truth = Truth(2.0, varies=3, tail=0.25)
+    t, *e = shape_errors(fit(*observe(truth, 200, (100, 2000))).model, truth)
+    assert rms(t) < 0.02
+    assert rms(e) < 0.01
+
+
 def test_the_origin_follows_the_centroids():
     stamps, centroids = observe(TAILED)
     model = fit(stamps, centroids).model
