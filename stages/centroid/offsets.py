@@ -32,11 +32,13 @@ OTHER_CHI2, OTHER_OFFSET = 30.0, 0.06  # a source is lopsided when its offset de
 RIM_LIGHT = 0.015  # of the flux: so much of the level on a stamp's rim may be diffraction rather than sky
 LEAST_SEEN = 0.2  # of a star's wings; what is seen of them is scaled up by no more than this implies
 LEAST_SHAPE_NOISE = 0.001  # no polynomial follows a real PSF's shape more closely
+TAILS = 0.5  # real stars' scatter has longer tails than noise, so it counts this much more against a flag
 HIDDEN = 0.3  # of its noise: what the first degree to be dropped from the pattern typically held
 MORE_EVIDENCE = 2.5  # in σ, for the corrections to the pattern, which are mostly absent
 UNDERSAMPLED = 1.3  # pixels of width; a narrower star's first moment depends on where it lies within a pixel
 # What the assumed wings leave, however bright the stars: shares of the offset, and of its far wings' part.
 SYSTEMATIC, FAR_ERROR = 0.011, 0.35
+ALIASED, SHARP = 0.035, 0.78  # likewise from aliasing, at this width (a FWHM of 1.5 px); it falls steeply
 
 
 class Sample(NamedTuple):
@@ -80,7 +82,7 @@ def fit_offsets(
     size = _fit_sizes(stars, fields, flags)
     gains, excess = fit_wings(windows.rings, stars.rings, stars.ring_noise2, pattern, size, weights)
 
-    _rescale_shapes(fields)
+    _rescale_shapes(fields, stars.noise2)
     for star in range(n):
         chi2 = fields.pulls[0, star] ** 2 + fields.pulls[1, star] ** 2
         departure = math.sqrt((own[0, star] - pattern[0, star]) ** 2 + (own[1, star] - pattern[1, star]) ** 2)
@@ -114,10 +116,10 @@ def fit_offsets(
     whole = median(stars.fluxes[0], fields.weights, spare)
     rim = median(stars.fluxes[1], fields.weights, spare)
     wings = min(max(whole - 1 + min(max(rim, 0), RIM_LIGHT), 0), 2)
-    power = count = 0.0
+    power, count, aliased = 0.0, 0.0, ALIASED * min(SHARP / windows.width, 1.1) ** 8
     for star in range(n):
         far = FAR_ERROR * windows.rings.far_share * (gains[0, star] - 1)
-        unknown = (SYSTEMATIC * gains[0, star]) ** 2 + far * far
+        unknown = (SYSTEMATIC**2 + aliased**2) * gains[0, star] ** 2 + far * far
         power += (fields.weights[star] > 0) * unknown * (pattern[0, star] ** 2 + pattern[1, star] ** 2)
         count += 2 * (fields.weights[star] > 0)
     for star in range(n):
@@ -206,15 +208,16 @@ def _fit_sizes(stars: Sample, fields: Fields, flags: Flags) -> Singles:
 
 
 @step
-def _rescale_shapes(fields: Fields) -> None:
+def _rescale_shapes(fields: Fields, noise2: Singles) -> None:
     """Correlated noise and an unknown gain make faint stars scatter more than their pixels say, as well."""
     pulls, work = fields.pulls, blank(2, len(fields.weights))
     for row in range(2, len(pulls), 2):
         for star in range(work.shape[1]):
             work[0, star] = pulls[row, star] ** 2 + pulls[row + 1, star] ** 2
         usual = MEDIAN_CHI2 if row > 2 else 2 * 0.6745**2  # the size is one number twice
-        scale = 1 / math.sqrt(max(median(work[0], fields.weights, work[1]) / usual, 1))
+        excess, scatter2 = max(median(work[0], fields.weights, work[1]) / usual, 1), fields.scatter2[row // 2]
         for star in range(work.shape[1]):
+            scale = 1 / math.sqrt(excess * (1 + TAILS * scatter2 / (scatter2 + noise2[row // 2, star])))
             pulls[row, star], pulls[row + 1, star] = scale * pulls[row, star], scale * pulls[row + 1, star]
 
 
