@@ -53,10 +53,13 @@ def local_sky(frame: Frame, stars: Candidates, psf_star: Bools, size: int) -> Lo
     measured = np.count_nonzero(blocks == blocks, axis=1) >= MIN_BLOCKS
     planes, roughness = np.zeros((len(stars), 3)), np.ones(len(stars))
     if measured.any():
-        fitted = _fit(blocks[measured], (stars.flux / noise)[measured], psf_star[measured])
-        planes[measured], roughness[measured] = fitted
-    if (rough := roughness > SMOOTH).any():
-        roughness[rough] = np.maximum(roughness[rough] / _grain(blocks[rough]), 1)
+        blocks = blocks[measured]
+        planes[measured], spread, residuals = _fit(blocks, (stars.flux / noise)[measured], psf_star[measured])
+        if (rough := spread > SMOOTH).any():
+            # A median, which a dark border or a dead patch in part of the ring does not move.
+            pits = scatter(np.where(residuals[rough] < 0, residuals[rough], np.nan))
+            spread[rough] = np.fmax(pits / _grain(blocks[rough]), 1)
+        roughness[measured] = spread
     planes *= noise[:, None] / [1, block, block]
     planes[:, 0] += (planes[:, 1] + planes[:, 2]) / 2  # the square's centre is half a pixel below the star's
     return LocalSky(planes, roughness)
@@ -69,8 +72,8 @@ def _grain(blocks: Singles) -> Singles:
     return np.fmin(np.fmax(scatter(mixed) / 2, 1), MOST_GRAIN)
 
 
-def _fit(blocks: Singles, flux: Doubles, psf_star: Bools) -> tuple[NDArray, Singles]:
-    """Planes through the blocks and the scatter about them, all in units of a block's noise."""
+def _fit(blocks: Singles, flux: Doubles, psf_star: Bools) -> tuple[NDArray, Singles, Singles]:
+    """Planes through the blocks, the scatter about them and the residuals, in units of a block's noise."""
     residuals = blocks - median(blocks)[:, None]
     known, products = np.nan_to_num(blocks), (_TERMS[:, None] * _TERMS).reshape(16, -1)
     weights, spreads = np.empty_like(blocks), np.empty(len(blocks), np.float32)
@@ -94,7 +97,7 @@ def _fit(blocks: Singles, flux: Doubles, psf_star: Bools) -> tuple[NDArray, Sing
 
     significance = (planes[:, 1:] ** 2 / covariance[:, [1, 2], [1, 2]]).sum(axis=1, keepdims=True)
     planes[:, 1:] *= 1 - SLOPE_SIGNIFICANCE**2 / np.maximum(significance, SLOPE_SIGNIFICANCE**2)
-    return planes, spreads
+    return planes, spreads, residuals
 
 
 @kernel()

@@ -59,6 +59,13 @@ def note_crowd(n_sources: int) -> str:
     )
 
 
+def note_too_large(most_pixels: int) -> str:
+    return (
+        f"the field is crowded or its sky uneven, but it has over {most_pixels:,} pixels, so neither"
+        " neighbours nor a fine sky were subtracted; for that, cut it into smaller images"
+    )
+
+
 def _why_none(choice: Choice, min_snr: float) -> str:
     snr, reasons = choice.found.snr, choice.reasons
     deeper = "a longer exposure or a stack"

@@ -27,13 +27,14 @@ from fpfpipe.stages.extract.hardness import Hardness, could_be_galaxies
 from fpfpipe.stages.extract.layout import Layout, find_layout
 from fpfpipe.stages.extract.look import Look, Request, first_look, judge
 from fpfpipe.stages.extract.measure import MAX_DRIFT, Candidates, measure
-from fpfpipe.stages.extract.notes import ROUGH_SKY, note_crowd
+from fpfpipe.stages.extract.notes import ROUGH_SKY, note_crowd, note_too_large
 from fpfpipe.stages.extract.profile import PointSources
 from fpfpipe.stages.extract.resolve import resolve
 from fpfpipe.stages.extract.settings import LOWEST_SNR
 from fpfpipe.stages.numerics.arrays import Bools, Doubles, read_only
 from fpfpipe.stages.numerics.robust import median
 
+MOST_PIXELS = 40_000_000  # it holds about 15 arrays of the CCD's size: 2.4 GB
 MOST_OVERLAP = 0.25  # of a star's own light, that subtracted neighbours may have under it
 WHITE = 1.1  # the most that confusion may add to a noise from which the gain is measured
 APART_FWHM, APART_PIXELS = 6.0, 16  # stars this far apart are measured together
@@ -45,6 +46,9 @@ def second_look(
     frame: Frame, request: Request, first: Look, hardness: Hardness
 ) -> tuple[Look, Cutouts] | None:
     """With a fine sky subtracted, and in a crowd the neighbours too. None if the first look stands."""
+    if frame.pixels.size > MOST_PIXELS:
+        first.notes.append(note_too_large(MOST_PIXELS))
+        return None
     layout, saturation = find_layout(request.ccd), first.choice.saturation
     assert layout is not None  # or there would be no frame
     second = Parted(frame, layout, hardness, saturation)

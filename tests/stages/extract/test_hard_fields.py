@@ -176,3 +176,19 @@ def test_the_second_look_does_not_depend_on_the_unit(unit):
     plain, scaled = (psf_stars(extract(pixels * np.float32(each))) for each in (1, unit))
     assert len(plain) > 30
     np.testing.assert_allclose([scaled.x, scaled.flux / unit], [plain.x, plain.flux], rtol=1e-3)
+
+
+def test_a_dark_border_is_no_rough_sky():
+    exposure = Exposure((256, 256)).grid(spacing=51)
+    pixels = exposure.pixels()
+    pixels[:5] -= 300
+    stars = extract(pixels).stamps.stars
+    assert len(stars) == 25
+    assert Rejection.ROUGH_SKY not in stars.rejection
+
+
+def test_a_crowd_too_large_for_the_second_look_keeps_the_first_and_says_so(monkeypatch):
+    monkeypatch.setattr("fpfpipe.stages.extract.second_look.MOST_PIXELS", 100**2)
+    result = extract(CROWD.expose(5)[0])
+    assert len(psf_stars(result)) > 10
+    assert says(result.notes, "cut it into smaller images")

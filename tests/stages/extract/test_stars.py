@@ -9,7 +9,7 @@ from fpfpipe.inputs.fits.pixels import read_ccd
 from fpfpipe.inputs.settings import InputSettings
 from fpfpipe.stages.data.ccd import PixelFlag
 from fpfpipe.stages.data.stamps import Rejection
-from fpfpipe.stages.extract import detect, stars
+from fpfpipe.stages.extract import detect
 from fpfpipe.stages.extract.reserve import reserve
 from tests.stages.extract.exposures import Exposure, extract, moffat, psf_stars
 
@@ -79,7 +79,7 @@ def test_stars_are_reserved_only_when_there_are_enough(side, share, count):
 
 def test_beyond_the_limits_the_brightest_sources_are_kept_and_a_note_says_so(monkeypatch):
     monkeypatch.setattr(detect, "MAX_SOURCES", 12)
-    monkeypatch.setattr(stars, "MAX_STAMP_PIXELS", 10 * 32 * 32)
+    monkeypatch.setattr("fpfpipe.stages.extract.look.MAX_STAMP_PIXELS", 10 * 32 * 32)
     exposure = Exposure((256, 256)).grid()
     result = extract(exposure.ccd())
     kept, _ = exposure.nearest(result.stamps.stars)
