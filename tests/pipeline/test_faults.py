@@ -16,6 +16,8 @@ from fpfpipe.store.status import read_status
 from tests.fields import assert_same_results, centroids, cli, leftovers, write_field, write_visit
 from tests.processes import PATIENCE, is_alive, kill_run, running, wait_for_records, wait_until
 
+pytestmark = pytest.mark.slow
+
 N_EXPOSURES = 24
 
 

@@ -15,6 +15,8 @@ from fpfpipe.validate import cfht_set, galsim_set
 from fpfpipe.validate.paper import PUBLISHED, validate
 from fpfpipe.validate.trials import run_trials
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def parents():
