@@ -118,7 +118,7 @@ TABLES = {
     "peers": (beside_peers, 2),
     "settings": (by_setting, 6),
     "few": (with_few_stars, 6),
-    "corrected": (on_corrected_images, 1),
+    "corrected": (on_corrected_images, 2),
     "optics": (on_strong_optics, 1),
     "cost": (by_size, 1),
 }

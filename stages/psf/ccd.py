@@ -22,9 +22,6 @@ from fpfpipe.stages.psf.settings import PsfSettings
 from fpfpipe.stages.psf.shapes import compare
 from fpfpipe.stages.psf.slopes import Covariates, Measured, polynomial_evidence, solve_slopes
 
-# A polynomial follows a first-order size and shear less well the further they are from the template's: by
-# this times the square of that departure.
-SECOND_ORDER = 0.3
 # A CCD needs no other if so many stars scatter so little about a polynomial, and fix their mean so well.
 MANY_STARS, SMOOTH, PRECISE = 100, 0.0012, 0.0004
 
@@ -123,7 +120,7 @@ def first_sample(ccd: MatchedCcd, match: Match) -> Sample:
     """The stars that may be fitted and were found."""
     stars = match.stars
     everywhere = Sites(stars.u, stars.v, 1 / match.template.shape_variance(stars), ccd.aspect)
-    return Sample(everywhere, ccd.labels.fitted & match.found, slack=SECOND_ORDER * stars.departure**2)
+    return Sample(everywhere, ccd.labels.fitted & match.found)
 
 
 def measure(ccd: MatchedCcd, match: Match, sample: Sample) -> Measured:

@@ -39,7 +39,6 @@ class Sample:
     everywhere: Sites  # of all the stars, weighted by their noise alone
     used: Bools
     scatter: float = FIRST_SCATTER  # of the used stars about their interpolator, beyond their noise
-    slack: Floats | float = 0.0  # by which each star may miss, besides, before it is clipped
 
     @functools.cached_property
     def sites(self) -> Sites:
@@ -97,9 +96,7 @@ def _clip_once(sample: Sample, values: Floats, among: Callable[[Sites], Sequence
     squares = interpolate(sites, values[sample.used], among(sites)).scatter ** 2
     noise = 1 / sample.everywhere.weight[sample.used]
     scatter = _likeliest_scatter(squares, noise)
-    chi2 = squares / (
-        (noise + np.broadcast_to(sample.slack, sample.used.shape)[sample.used] ** 2)[:, None] + scatter**2
-    )
+    chi2 = squares / (noise[:, None] + scatter**2)
     understated = max(robust.median(chi2.ravel()) / 0.455, 1)  # the median χ² of one degree of freedom
     return sample.without(_worst(chi2.max(axis=1), CLIP**2 * understated), scatter)
 

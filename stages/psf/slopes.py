@@ -208,5 +208,11 @@ def _products(sites: Sites, weight: Floats, columns: Floats, most_order: int) ->
     whitened -= trends @ (trends.T @ whitened)
     products = whitened[:, :3].T @ whitened
     fitted = np.linalg.solve(products[:, :3] + np.eye(3) / LARGEST**2, products[:, 3:])
-    left = np.sum((whitened[:, 3:] - whitened[:, :3] @ fitted) ** 2, axis=0)
+    squares = (whitened[:, 3:] - whitened[:, :3] @ fitted) ** 2
+    left, lever = squares.sum(axis=0), whitened[:, PEAK] ** 2
+    if lever.any():
+        # A slope with the peak rests on the few brightest stars. Where those scatter more than the rest, as
+        # when one is a blend, their scatter gives its error (MacKinnon and White's HC3).
+        lever /= lever.sum()
+        left = np.maximum(left, n * (lever / np.maximum(1 - lever, 0.1) ** 2) @ squares)
     return products, left, max(int(n - count_terms(order) - columns[:, :3].any(axis=0).sum()), 0)
