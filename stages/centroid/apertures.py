@@ -69,7 +69,7 @@ def _apertures(width: float, room: float, shape: tuple[int, int]) -> Apertures:
     soft = min(max(0.8 * width, 1), 0.12 * room)
     edges = np.array([*((radius - soft, radius + soft) for radius in radii), (room - 0.25, room + 1.25)])
 
-    y, x = (np.arange(n) - (n - 1) / 2 for n in shape)
+    y, x = (np.arange(n, dtype=np.float64) - (n - 1) / 2 for n in shape)
     start, end = edges.T[:, :, None]
     along_y, along_x = (fade(np.clip((end - abs(u)) / (end - start), 0, 1)) for u in (y, x))
     windows = (along_y[:, :, None] * along_x[:, None]).reshape(APERTURES, -1)

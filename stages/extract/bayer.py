@@ -92,7 +92,7 @@ def _scaled(ccd: Ccd, factors: Doubles, saturation: float) -> Ccd:
     with np.errstate(over="ignore"):  # a huge value stands for no data, and so does inf
         for (j, i), factor in np.ndenumerate(factors):
             pixels[j::2, i::2] *= np.float32(factor)
-    return dataclasses.replace(ccd, pixels=pixels, mask=mask, saturation=math.nan)
+    return dataclasses.replace(ccd, pixels=pixels, mask=mask.astype(np.uint8), saturation=math.nan)
 
 
 class _Fit(NamedTuple):
@@ -179,4 +179,4 @@ def _fit_colors(
     # Away from the star, what is left is the sky's noise, and stays as it is.
     lit = np.maximum(light, 0) / (np.maximum(light, 0) + sigma)
     balanced = np.where(colored & (image != 0), in_green + own * (1 + lit * (1 / pattern - 1)), image)
-    return _Fit(stars, planes, left / pattern, balanced)
+    return _Fit(stars, planes, (left / pattern).astype(np.float32), balanced)

@@ -104,7 +104,8 @@ def bin_means(image: Floats | Bools, side: int) -> Singles:
     means = np.zeros((len(rows), -(-image.shape[1] // side)), np.float32)
     for i in range(side):
         means[:, : rows[:, i::side].shape[1]] += rows[:, i::side]
-    return means / np.float32(side * side)
+    means /= side * side
+    return means
 
 
 def fine_noise(residual: Singles, on_sky: Bools, typical: float) -> Singles:

@@ -81,8 +81,9 @@ def measure(
     result = np.empty((len(x), len(dataclasses.fields(Candidates)) - 1))
     patch, flags = np.zeros((PATCH, PATCH), np.float32), np.zeros((PATCH, PATCH), np.uint8)
     _measure(frame, start, iterations, (patch, flags, np.empty((WORK_ROWS, PATCH), np.float32)), result)
-    x, y, *columns = result.T.copy()
-    return Candidates(x, y, *columns, frame.noise_at(x, y).astype(np.float64))
+    columns = list(result.T.copy())
+    columns.append(frame.noise_at(columns[0], columns[1]).astype(np.float64))
+    return Candidates(*columns)
 
 
 def measure_given(frame: Frame, bounds: Box, positions: ArrayLike) -> tuple[NDArray[np.int64], Candidates]:
