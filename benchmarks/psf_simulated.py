@@ -41,10 +41,6 @@ def beside_peers(folder: Path, ccds: int) -> None:
     for field, peers in PEERS.items():
         scores = _score(folder, field, ccds, {"fpfpipe": fpfpipe, **peers})
         rows += [[field, name, *_figures(score)] for name, score in scores.items()]
-        ours, *theirs = (_errors(score)[1:] for score in scores.values())
-        rows.append(
-            [field, "fpfpipe over the best peer", "", *(f"{r:.2f}" for r in ours / np.min(theirs, 0))]
-        )
     print_table(["field", "model", *HEADER], rows)
 
 
