@@ -29,6 +29,7 @@ from fpfpipe.stages.numerics.arrays import Bools, Doubles, Singles
 FEWEST_TRAINING = 10  # with fewer, a plane through faint stars is no better than their own fpf3
 OTHER_SIZE = 0.2  # in ln(width), beyond 4.5 σ of noise: no star differs this much from those near it
 OTHER_CHI2, OTHER_OFFSET = 30.0, 0.06  # a source is lopsided when its offset departs by both; in widths
+BLENDED_OFFSET = 0.25  # short of this, a star with a companion is better placed by its core than by fpf3
 RIM_LIGHT = 0.015  # of the flux: so much of the level on a stamp's rim may be diffraction rather than sky
 LEAST_SEEN = 0.2  # of a star's wings; what is seen of them is scaled up by no more than this implies
 LEAST_SHAPE_NOISE = 0.001  # no polynomial follows a real PSF's shape more closely
@@ -86,15 +87,13 @@ def fit_offsets(
     for star in range(n):
         chi2 = fields.pulls[0, star] ** 2 + fields.pulls[1, star] ** 2
         departure = math.sqrt((own[0, star] - pattern[0, star]) ** 2 + (own[1, star] - pattern[1, star]) ** 2)
-        if (
-            not flags[star]
-            and chi2 > OTHER_CHI2
-            and gains[0, star] * departure > OTHER_OFFSET * windows.width
-        ):
+        blended = cores.has_companion(fields.pulls, star)
+        most = (BLENDED_OFFSET if blended else OTHER_OFFSET) * windows.width
+        if not flags[star] and chi2 > OTHER_CHI2 and gains[0, star] * departure > most:
             flags[star] = UNLIKE
         # Where real stars scatter about the pattern, each one's own light gets some weight.
         own_weight[star] = (flags[star] == 0) * inlier_weight(chi2) * scatter2 / noise2[star]
-        flags[star] |= NEIGHBOUR * cores.has_companion(fields.pulls, star)
+        flags[star] |= NEIGHBOUR * blended
 
         # A star whose rings weigh less than its inner offset does has only a share in the corrections.
         share = min(weights[star] / (windows.inner_sky * fields.weights[star] + 1e-30), 1)
