@@ -87,7 +87,7 @@ class ObjectTable:
         if len(kinds := {str(piece.schema.field("id").type) for piece in pieces}) > 1:
             kind = " and ".join(sorted(kinds))
             raise UsageError(
-                f'{self}: its ids are {kind} in different rows: mend that, or give --id-column ""'
+                f'{self}: its ids are {kind} in different rows: correct that, or give --id-column ""'
             )
         if not (unplaced := sum(piece.n_unplaced for piece in pieces)):
             return 0

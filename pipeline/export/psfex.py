@@ -109,7 +109,7 @@ def _fit_cards(store: Store, record: Record, ccd: CcdRecord, model: PsfModel, lo
         "ACCEPTED": (model.n_stars, "of those, in the fit"),
         "CHI2": (float(np.median(chi2)) if len(chi2) else 0.0, "their median, per degree of freedom"),
         "PSF_FWHM": (model.fwhm, "in image pixels"),
-        "FPF_FLAG": (" ".join(model.describe()["flags"]), "why the model is in doubt"),
+        "FPF_FLAG": (" ".join(model.describe()["flags"]), "the model's flags"),
         "FPF_LOSS": (loss.peak, "largest departure from the model / peak"),
         **({"FPF_COL": (model.color.median, "the colour for which PSF_MASK holds")} if model.color else {}),
     }

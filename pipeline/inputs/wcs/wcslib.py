@@ -20,7 +20,7 @@ def read_projection(solution: Solution) -> Transform:
 
     with _lock, warnings.catch_warnings(action="ignore"):
         cards = fits.Header.fromstring(solution.cards)
-        _mend(cards, solution.header)
+        _repair(cards, solution.header)
         tables = fits.HDUList([fits.PrimaryHDU(), *map(fits.ImageHDU.fromstring, solution.tables)])
         wcs = WCS(cards, tables)
         wcs.wcs.set()
@@ -33,7 +33,7 @@ def read_projection(solution: Solution) -> Transform:
     return projection
 
 
-def _mend(cards: Any, header: Header) -> None:
+def _repair(cards: Any, header: Header) -> None:
     """Make wcslib read SIP, TPV and quoted numbers as `tangent` does."""
     projection = header.text("CTYPE1")[5:]
     unused = ("PV",) if projection == "TAN-SIP" else () if projection.endswith("-SIP") else ("A_", "B_")
