@@ -37,7 +37,7 @@ SCENE = Scene(PsfField((400, 400), fwhm=3.5), stars=40, galaxies=8, star_snr=(60
 CROWD = Scene(PsfField((300, 300), fwhm=3.0), stars=1500, galaxies=8, star_snr=(5, 600))
 
 
-def measure_image(rice: bool, catalog: bool = False) -> None:
+def measure_image(rice: bool, catalog: bool = False, only_stamps: bool = False) -> None:
     config = Config()
     with tempfile.TemporaryDirectory(prefix="fpfpipe-") as folder:
         path = Path(folder, "exercise.fits")
@@ -45,11 +45,14 @@ def measure_image(rice: bool, catalog: bool = False) -> None:
         [layout] = plan_ccds(ExposureFiles(str(path)), config.input)
         ccd, wcs = read_ccd(layout), read_wcs(layout)
     positions = np.column_stack([truth.x, truth.y])[truth.kind == Kind.STAR] if catalog else None
-    measure_ccd(ccd, config.extract, config.centroid, config.psf, wcs, positions)
+    if only_stamps:
+        find_stars(ccd, config.extract, wcs, positions)
+    else:
+        measure_ccd(ccd, config.extract, config.centroid, config.psf, wcs, positions)
 
 
 def centre_stamps(method: str, masked: bool = False) -> None:
-    stamps = 1e4 * SCENE.field.draw(np.arange(20.0), np.arange(20.0))
+    stamps = 1e4 * SCENE.field.draw(np.arange(40.0), np.arange(40.0))
     stamps += np.random.default_rng(0).normal(size=stamps.shape)
     if masked:
         stamps[:, stamps.shape[1] // 2 + 2, stamps.shape[2] // 2] = np.nan
@@ -68,12 +71,13 @@ def draw_psf() -> None:
 
 # In an order that keeps two processes from waiting for each other, and gives more of them work.
 EXERCISES: list[Callable[[], None]] = [
-    partial(measure_image, rice=True),
-    partial(centre_stamps, "fpf3"),
+    partial(centre_stamps, "pooled"),  # the longest by far
+    partial(measure_image, rice=True, only_stamps=True),
+    partial(centre_stamps, "poly", masked=True),
+    draw_psf,
     *(partial(centre_stamps, method, masked=True) for method in METHODS),
     partial(measure_image, rice=False, catalog=True),
     partial(measure_image, rice=False),
-    draw_psf,
 ]
 # For the kernels that only hard fields need. A first run does not wait for these, but a site compiles them.
 RARE_EXERCISES: list[Callable[[], None]] = [resolve_crowd]
