@@ -21,7 +21,7 @@ from tests.fields import scene
 pytestmark = pytest.mark.filterwarnings(
     "error::RuntimeWarning",
     "error::UserWarning",
-    "ignore:'.*' deprecated - use",  # a new pyparsing, of an old matplotlib
+    "ignore::DeprecationWarning",  # pyparsing's, of an old matplotlib, are UserWarnings too
 )
 
 MARKUP = "<img src=x onerror=alert(1)> \"&amp;' {{ 7 }} $x^$ 星"
