@@ -131,7 +131,8 @@ def _misfit(match: Match, sample: Sample) -> Floats:
 
 def _worst(chi2: Floats, limit: float) -> Bools:
     """A gross outlier makes its neighbours look bad too, so only those near the worst go."""
-    return chi2 > max(limit, chi2.max() / 10)
+    worst = chi2 > max(limit, chi2.max() / 10)
+    return worst & ~worst.all()  # where every star is far off, none is an outlier
 
 
 def _likeliest_scatter(squares: Floats, noise: Floats) -> float:

@@ -10,7 +10,7 @@ from dataclasses import replace
 import galsim
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from fpfpipe.stages.data.centroids import CentroidFlag
@@ -238,6 +238,7 @@ def test_noise_gives_no_model(n):
     masked=st.sampled_from([0, 0.5, 1]),
     interpolator=st.sampled_from(["auto", *INTERPOLATORS]),
 )
+@example(n=25, seed=18, fwhm=0.8, sigma=0, masked=1, interpolator="auto")
 def test_spoilt_stamps_give_a_finite_model_or_none(n, seed, fwhm, sigma, masked, interpolator):
     stamps, centroids = observe(PLAIN, n)
     rng = np.random.default_rng(seed)
