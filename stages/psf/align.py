@@ -63,7 +63,7 @@ def align_stars(stars: Stars, fitted: Bools, fwhm: float) -> Match | None:
     match.stars.departure[:] = _departures(match, found)
     if match.stars.departure.max() > USUAL_DEPARTURE:  # their own wings were taken for neighbours
         match = match_stars(dataclasses.replace(match.stars, good=stars.good), template)
-    return match
+    return match if (match.found & fitted).any() else None
 
 
 def align_to(stars: Stars, template: Template) -> Match:
