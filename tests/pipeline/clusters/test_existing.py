@@ -1,3 +1,4 @@
+import json
 import logging
 import signal
 import socket
@@ -76,7 +77,7 @@ def test_a_scheduler_is_reached_by_address_and_left_running(thread_client, schem
 def test_a_scheduler_file_that_comes_late_is_waited_for(thread_client, tmp_path):
     file = tmp_path / "scheduler.json"
     file.write_text('{"type": "Sched')  # as a reader may find it while it is being written
-    threading.Timer(0.3, thread_client.write_scheduler_file, [file]).start()
+    threading.Timer(0.3, file.write_text, [json.dumps({"address": thread_client.scheduler.address})]).start()
     with connect_with(scheduler=file) as client:
         assert client.nthreads() == thread_client.nthreads()
 

@@ -56,6 +56,7 @@ def test_keys_may_be_spelled_as_in_dasks_own_files(tmp_path):
 )
 def test_a_missing_extra_is_named(tmp_path, monkeypatch, system, ours, theirs, extra):
     monkeypatch.delitem(sys.modules, f"fpfpipe.clusters.{ours}", raising=False)
+    monkeypatch.delattr(f"fpfpipe.clusters.{ours}", raising=False)  # where an earlier test imported it
     monkeypatch.setitem(sys.modules, theirs, None)
     path = cluster_file(tmp_path, f"[{system}]")
     with pytest.raises(UsageError, match=f"needs the {extra} extra"), connect_with(cluster=path):
