@@ -48,8 +48,10 @@ def write_inputs(folder: Path, n_visits: int, packed: bool) -> Path:
 
 def headroom(folder: Path, options: argparse.Namespace) -> None:
     workers, n_visits, rows = options.workers, options.workers * options.rounds, []
-    print(f"\n{n_visits:,} visits of {CCDS} CCDs on {workers:,} workers that sleep {options.ccd} s a CCD:\n")
-    with sleeping_cluster(workers, options.ccd, folder / "template") as client:
+    print(
+        f"\n{n_visits:,} visits of {CCDS} CCDs on {workers:,} workers that sleep {options.sleep} s a CCD:\n"
+    )
+    with sleeping_cluster(workers, options.sleep, folder / "template") as client:
         for packing, packed in PACKINGS.items():
             inputs = write_inputs(folder / "inputs", n_visits, packed)
             cpu, start = time.process_time(), time.time()
@@ -67,8 +69,8 @@ def headroom(folder: Path, options: argparse.Namespace) -> None:
 
 def lone(folder: Path, options: argparse.Namespace) -> None:
     workers, rows = 16, []
-    print(f"\nOne visit on {workers} workers that sleep {options.ccd} s a CCD:\n")
-    with sleeping_cluster(workers, options.ccd, folder / "template") as client:
+    print(f"\nOne visit on {workers} workers that sleep {options.sleep} s a CCD:\n")
+    with sleeping_cluster(workers, options.sleep, folder / "template") as client:
         for packing, packed in PACKINGS.items():
             fpfpipe.run(write_inputs(folder / "inputs", 1, packed), folder / f"lone{packed}", client)
             starts, ends = np.array(sleeps(client)).T
@@ -127,8 +129,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--workers", type=int, default=1000)
-    parser.add_argument("--rounds", type=int, default=4, help="visits for each worker")
-    parser.add_argument("--ccd", type=float, default=0.2, help="the seconds that a CCD takes")
+    parser.add_argument("--rounds", type=int, default=3, help="visits for each worker")
+    parser.add_argument("--ccd", type=float, default=0.15, help="the seconds that a real CCD takes")
+    parser.add_argument(
+        "--sleep", type=float, default=0.4, help="longer, so that two cores can serve them all"
+    )
     parser.add_argument("--visits", type=int, nargs="+", default=[1000, 10_000])
     parser.add_argument("--files", type=int, nargs="+", default=[500_000, 5_000_000])
     options = parser.parse_args()
