@@ -50,6 +50,7 @@ def run(bucket, thread_client):
     return run
 
 
+@pytest.mark.slow
 def test_a_field_on_s3_equals_a_local_one_and_no_credential_is_kept(s3, bucket, small_field, tmp_path):
     s3.put_object(Bucket=bucket, Key="raw/broken.fits", Body=b"not FITS")
     store, report = f"s3://{bucket}/store", tmp_path / "report.html"

@@ -257,6 +257,7 @@ def test_a_distorted_wcs_object_gives_astropys_own_positions(real_data):
         assert misses.max() < 0.001 * WCS(header).proj_plane_pixel_scales()[0]
 
 
+@pytest.mark.slow
 def test_measure_agrees_with_a_run_on_every_real_image(real_data, tmp_path, thread_client):
     paths = {path.name.partition(".")[0]: path for path in real_data.rglob("*.*")}
     folders = [real_data, *filter(lambda path: path.is_dir(), real_data.iterdir())]

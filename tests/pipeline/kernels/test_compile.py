@@ -48,6 +48,7 @@ def test_portable_kernels_are_only_for_a_cpu_that_can_run_them(monkeypatch, miss
     assert cpus.portable_cpu() == portable
 
 
+@pytest.mark.slow
 def test_the_exercises_reach_every_kernel():
     """Otherwise each worker at a site would compile the one that they miss."""
     script = """

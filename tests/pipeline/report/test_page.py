@@ -168,6 +168,7 @@ def test_a_store_of_format_1_shows_all_that_it_holds(tmp_path, monkeypatch):
     assert "kept no peaks" in (tmp_path / "page.html").read_text()
 
 
+@pytest.mark.slow
 def test_without_treecorr_the_page_says_so_and_has_the_rest(small_field, tmp_path, monkeypatch, caplog):
     store = Store.open(shutil.copytree(small_field.store, tmp_path / "store"))
     store.objects.delete([store.record("mosaic").key(SHAPES)])  # and one that is damaged costs only itself

@@ -92,6 +92,7 @@ def test_a_row_group_is_read_once_for_all_ccds_unless_it_is_too_large_to_keep(
         assert len(groups_read) == reads * len(set(groups_read)) > 0
 
 
+@pytest.mark.slow
 def test_on_s3_too(forms, tmp_path, groups_read, monkeypatch):
     with s3_server() as (client, environment):
         for key, value in environment.items():
