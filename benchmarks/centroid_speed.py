@@ -4,8 +4,6 @@ python -m benchmarks.centroid_speed
 """
 
 import re
-import time
-from collections.abc import Callable
 
 import numba
 import numpy as np
@@ -15,6 +13,7 @@ from threadpoolctl import threadpool_limits
 import fpfpipe
 from benchmarks.hardware import describe_hardware
 from benchmarks.table import print_table
+from benchmarks.turns import microseconds
 from fpfpipe.stages.centroid import first_fit, fpf
 from fpfpipe.stages.simulate.field import PsfField
 from fpfpipe.stages.simulate.stars import simulate_stars
@@ -22,17 +21,6 @@ from fpfpipe.stages.simulate.stars import simulate_stars
 MANY, DETECTOR = 100_000, 500  # stars in a call
 FWHMS = 4.0, 3.0  # a sharper star has more modes for us, and fewer pixels for sep
 ROUNDS = 7
-
-
-def fastest(works: dict[str, tuple[Callable[[], object], int]]) -> dict[str, float]:
-    """CPU microseconds a star. The works take turns, so that a busy machine slows all alike."""
-    best = dict.fromkeys(works, np.inf)
-    for _ in range(ROUNDS):
-        for name, (work, stars) in works.items():
-            start = time.process_time()
-            work()
-            best[name] = min(best[name], (time.process_time() - start) / stars * 1e6)
-    return best
 
 
 def vector_share(kernel: numba.core.dispatcher.Dispatcher) -> str:
@@ -62,13 +50,14 @@ def compare(fwhm: float) -> list[list[object]]:
             fpfpipe.centroid(detector, "pooled", positions=stars.positions)
 
     with threadpool_limits(1):
-        times = fastest(
+        times = microseconds(
             {
                 "fpf3": (lambda: fpfpipe.centroid(stamps, "fpf3"), MANY),
                 "pooled": (pooled, DETECTOR * len(detectors)),
                 "defaults": (lambda: sep.winpos(mosaic, x, y, fwhm / 2.355), some),
                 "subpix=1": (lambda: sep.winpos(mosaic, x, y, fwhm / 2.355, subpix=1), some),
-            }
+            },
+            ROUNDS,
         )
 
     return [

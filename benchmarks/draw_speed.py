@@ -5,9 +5,7 @@ python -m benchmarks.draw_speed [FOLDER]
 
 import argparse
 import logging
-import math
 import tempfile
-import time
 from collections.abc import Callable
 from pathlib import Path
 
@@ -22,6 +20,7 @@ import fpfpipe
 from benchmarks.draw_field import SIDE, make_store, positions
 from benchmarks.hardware import describe_hardware
 from benchmarks.table import print_table
+from benchmarks.turns import microseconds
 from fpfpipe.export.write import export
 
 STAMPS, PEERS_STAMPS, ROUNDS = 20_000, 50, 9
@@ -89,23 +88,12 @@ def contenders(store: Path) -> dict[str, tuple[Callable[[], object], int]]:
     }
 
 
-def microseconds(calls: dict[str, tuple[Callable[[], object], int]]) -> dict[str, float]:
-    """CPU time for each position, in the best round. They take turns, so a busy spell slows them alike."""
-    best = dict.fromkeys(calls, math.inf)
-    for _ in range(ROUNDS):
-        for name, (call, n) in calls.items():
-            start = time.process_time()
-            call()
-            best[name] = min(best[name], 1e6 * (time.process_time() - start) / n)
-    return best
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("folder", nargs="?", type=Path, help="where to keep the simulated stores")
     with tempfile.TemporaryDirectory() as scratch, threadpool_limits(1):
         folder = parser.parse_args().folder or Path(scratch)
-        times = [microseconds(contenders(make_store(folder, fwhm))) for fwhm in FWHMS]
+        times = [microseconds(contenders(make_store(folder, fwhm)), ROUNDS) for fwhm in FWHMS]
     print(describe_hardware(), end="\n\n")
     rows = [[name, *(f"{float(f'{each[name]:.2g}'):,g}" for each in times)] for name in times[0]]
     for fill in list(times[0])[:2]:
