@@ -12,7 +12,6 @@ from fpfpipe.graph.pool import Pool
 
 log = logging.getLogger("fpfpipe")
 
-_TASKS_PER_THREAD = 3  # enough that no thread idles, and that an adaptive cluster sees a backlog
 _LOG_SECONDS = 5.0  # at least, between the lines of a log
 _BAR = "{desc}: {percentage:3.0f}%|{bar}| {n}/{total} [{elapsed}<{remaining}]"
 
@@ -28,7 +27,7 @@ def run_step(pool: Pool, label: str, task: str, calls: Iterable[Sequence[Any]], 
 
         for number, arguments in enumerate(calls):
             pool.light(f"fpfpipe.draw.{task}", arguments, partial(finish, number))
-            while number - len(results) >= (_TASKS_PER_THREAD * pool.threads if pool.is_connected else 0):
+            while number - len(results) >= (pool.window if pool.is_connected else 0):
                 pool.wait()
         while pool.is_busy:
             pool.wait()

@@ -15,7 +15,6 @@ from fpfpipe.graph.work import KILLED, Draft, Order, describe_error
 
 log = logging.getLogger("fpfpipe")
 
-_TASKS_PER_THREAD = 3  # enough that no thread idles, and that an adaptive cluster sees a backlog
 # A task costs the client and the scheduler some 3 ms, and a CCD costs a worker 200. With this many CCDs in a
 # task for each thread of the cluster, tasks take a thirtieth of their time, whatever the cluster's size.
 _CCDS_PER_THREAD = 0.5
@@ -52,7 +51,7 @@ class Dispatcher:
         if all_planned and self._share_ccds is None:
             self._share_ccds = self._plan_shares(threads)
         held = threads - 1 if ending and not all_planned else 0
-        while len(self.ready) > held and self._tasks < _TASKS_PER_THREAD * self._pool.threads:
+        while len(self.ready) > held and self._tasks < self._pool.window:
             if share_ccds := (self._share_ccds or {}).get(self.ready[0].visit):
                 self._split(self._take(), share_ccds)
                 continue

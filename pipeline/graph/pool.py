@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
     from fpfpipe.clusters.watch import Watch
 
+_TASKS_PER_THREAD = 3  # enough that no thread idles, and that an adaptive cluster sees a backlog
 _RECOUNT_SECONDS = 2.0  # how often the count of threads follows the cluster's size
 _AHEAD = 1  # the priority of planning and committing, which keep the rest fed
 _MOST_DEATHS = 5  # of the workers under one light task, which most often is not to blame
@@ -89,6 +90,11 @@ class Pool(contextlib.ExitStack):
     def expected_threads(self) -> int:
         """The same, once all the workers that were asked for have come."""
         return max(self._threads, self._expected)
+
+    @property
+    def window(self) -> int:
+        """How many tasks to keep with the scheduler."""
+        return _TASKS_PER_THREAD * self._threads
 
     def connect(self, in_process: bool = False) -> None:
         if self._client is not None:
