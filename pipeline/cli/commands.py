@@ -91,7 +91,7 @@ def _parser() -> argparse.ArgumentParser:
     status.add_argument("store", metavar="STORE")
     status.add_argument("--json", dest="as_json", action="store_true", help="every exposure, for programs")
 
-    _add_place_options(add_draw_options(add(draw)))
+    _add_compute_options(add_draw_options(add(draw)))
 
     export = add(_export)
     export.add_argument("store", metavar="STORE")
@@ -132,11 +132,11 @@ def _add_run_options(run: argparse.ArgumentParser) -> None:
         "--dry-run", action="store_true", help="say what would be done and why, and write nothing"
     )
     run.add_argument("-v", "--verbose", action="store_true", help="log the traceback of each error")
-    _add_place_options(run)
+    _add_compute_options(run)
 
 
-def _add_place_options(run: argparse.ArgumentParser) -> None:
-    where = run.add_mutually_exclusive_group()
+def _add_compute_options(command: argparse.ArgumentParser) -> None:
+    where = command.add_mutually_exclusive_group()
     where.add_argument("--workers", metavar="N", type=int, help="local workers (default: one for each core)")
     where.add_argument(
         "--scheduler", metavar="ADDRESS", help="a running Dask scheduler, or its scheduler file"
@@ -144,7 +144,7 @@ def _add_place_options(run: argparse.ArgumentParser) -> None:
     where.add_argument(
         "--cluster", metavar="FILE.toml", help="start a cluster on a batch system or Kubernetes"
     )
-    run.add_argument(
+    command.add_argument(
         "--dashboard",
         metavar="PORT",
         nargs="?",
@@ -152,7 +152,7 @@ def _add_place_options(run: argparse.ArgumentParser) -> None:
         const=True,
         help="serve Dask's dashboard at this port of 127.0.0.1 (default: 8787)",
     )
-    run.add_argument(
+    command.add_argument(
         "--memory-limit",
         metavar="SIZE",
         help="for each local worker, such as 4GB, or 0 for none (default: they share the machine's memory)",

@@ -33,13 +33,13 @@ def draw(
     """Write the PSF's size and shape at each object of a table, in every visit that saw it."""
     from fpfpipe.draw import job
     from fpfpipe.draw.table import TableOptions
-    from fpfpipe.graph.pool import Place
+    from fpfpipe.graph.pool import ComputeOptions
     from fpfpipe.terminal.printable import printable
 
     start = time.monotonic()
     ra, dec, id, color = (options.pop(f"{name}_column") for name in ("ra", "dec", "id", "color"))
     table = TableOptions(at, ra, dec, id, color, encoding)
-    summary = job.draw(store, table, output, Place(None, **options), stamps, size)
+    summary = job.draw(store, table, output, ComputeOptions(**options), stamps, size)
     for line in str(summary).split("\n"):
         print(printable(line))
     print(f"Finished in {time.monotonic() - start:.1f} s")

@@ -38,7 +38,7 @@ def connect(
     port, limit = _dashboard_port(dashboard), parse_limit(memory_limit)
     if port is not None and (client is not None or scheduler is not None):
         raise UsageError("a scheduler that is already up has its own dashboard: ask for none here")
-    if limit is not None and any(place is not None for place in (client, scheduler, cluster)):
+    if limit is not None and any(each is not None for each in (client, scheduler, cluster)):
         raise UsageError("the memory limit is for local workers: a cluster's own settings limit its workers")
     if client is not None:
         yield _checked(client)

@@ -19,7 +19,7 @@ from fpfpipe.draw.steps import run_step
 from fpfpipe.draw.table import ObjectTable, TableOptions
 from fpfpipe.draw.work import SHAPES, SORTED, STAMPS, Footprint, Problem, Work, Written, digest
 from fpfpipe.errors import StoreError, UsageError
-from fpfpipe.graph.pool import Place, Pool
+from fpfpipe.graph.pool import ComputeOptions, Pool
 from fpfpipe.store.lease import Lease
 from fpfpipe.store.root import Store
 from fpfpipe.store.tally import count
@@ -66,10 +66,10 @@ class Summary:
 
 
 def draw(
-    store: str, options: TableOptions, output: str, place: Place, stamps: bool = False, size: int = 32
+    store: str, options: TableOptions, output: str, compute: ComputeOptions, stamps: bool, size: int
 ) -> Summary:
     """A fault that headers and records show raises UsageError or StoreError before anything is written."""
-    place.check()
+    compute.check()
     if not 1 <= size <= LARGEST_STAMP:
         raise UsageError(f"size must be from 1 to {LARGEST_STAMP} pixels, not {size}")
     source, folder = Store.open(store), Folder(output)
@@ -77,10 +77,10 @@ def draw(
     with contextlib.ExitStack() as stack:
         stack.callback(folder.tidy)
         leasing = stack.enter_context(contextlib.ExitStack())  # so that the workers stop first
-        pool = stack.enter_context(Pool(Work(source, folder.objects, lease.key), place))
-        visits, left_out = _survey(pool, place, source)
+        pool = stack.enter_context(Pool(Work(source, folder.objects, lease.key), compute))
+        visits, left_out = _survey(pool, source)
         table = ObjectTable(options, source, any(visit.has_color for visit in visits))
-        job = _Job(pool, place, folder, table, visits)
+        job = _Job(pool, folder, table, visits)
         if not folder.finished(job.version):
             table.plan()
         leasing.enter_context(lease)
@@ -107,11 +107,11 @@ def draw(
         )
 
 
-def _survey(pool: Pool, place: Place, store: Store) -> tuple[list[Footprint], list[Problem]]:
+def _survey(pool: Pool, store: Store) -> tuple[list[Footprint], list[Problem]]:
     names = store.visit_names()
     batches = [[names[start : start + _VISITS_AT_ONCE]] for start in range(0, len(names), _VISITS_AT_ONCE)]
     if len(batches) > 1:
-        _connect(pool, place, is_small=False)
+        _start(pool, is_small=False)
         results = run_step(pool, "batches of visits found", "survey:survey_visits", batches, len(batches))
         found = list(itertools.chain(*results))
     else:  # so that a wrong store is refused before a cluster starts
@@ -138,7 +138,6 @@ def _report(problems: list[Problem]) -> list[Problem]:
 @dataclass(frozen=True)
 class _Job:
     pool: Pool
-    place: Place
     folder: Folder
     table: ObjectTable
     visits: list[Footprint]
@@ -158,7 +157,7 @@ class _Job:
         calls = [(piece, n, f"{SORTED}/{name}-{n:06}", covered) for n, piece in enumerate(pieces)]
         folder.begin({key for _, _, key, _ in calls})
         n_objects = sum(piece.n_rows for piece in pieces)
-        self._connect(n_objects * len(self.visits))
+        self._start(n_objects * len(self.visits))
         with self.table.explaining():
             in_order = run_step(
                 self.pool, "pieces of the table sorted", "sorting:sort_piece", calls, len(calls)
@@ -189,16 +188,16 @@ class _Job:
         n_rows, there = sum(part.n_rows for part in parts), self.folder.begin_stamps(parts, size)
         calls = [(shard, n_rows, size) for shard in plan_shards(parts, size) if shard.key not in there]
         if calls:
-            self._connect(n_rows)
+            self._start(n_rows)
         run_step(self.pool, "shards of the stamps drawn", "stamps:draw_shard", calls, len(calls))
         describe_stamps(self.folder.objects, n_rows, size)
         self.folder.finish_stamps()
 
-    def _connect(self, most_rows: int) -> None:
-        _connect(self.pool, self.place, most_rows <= _FEW_ROWS and len(self.visits) <= _FEW_VISITS)
+    def _start(self, most_rows: int) -> None:
+        _start(self.pool, most_rows <= _FEW_ROWS and len(self.visits) <= _FEW_VISITS)
 
 
-def _connect(pool: Pool, place: Place, is_small: bool) -> None:
-    """Work for one core is done in the client, unless an option asks for a cluster."""
-    if not (place.is_plain and (place.workers == 1 or (is_small and place.workers is None))):
+def _start(pool: Pool, is_small: bool) -> None:
+    """Workers that were asked for are started even for a small job."""
+    if not pool.work_here(is_small and pool.options.workers is None, "fpfpipe.draw.shapes"):
         pool.connect()

@@ -12,7 +12,7 @@ from fpfpipe.errors import FpfpipeError, UsageError
 from fpfpipe.graph.dispatch import Dispatcher
 from fpfpipe.graph.intake import Intake
 from fpfpipe.graph.ledger import Ledger
-from fpfpipe.graph.pool import Place, Pool
+from fpfpipe.graph.pool import Pool
 from fpfpipe.graph.progress import Progress
 from fpfpipe.graph.settle import commit_drafts
 from fpfpipe.graph.work import Draft, Order, Request, Verdict, Work, describe_error
@@ -35,9 +35,9 @@ _THREADS_PER_LIGHT_TASK = 8  # bounds the plans and the commits under way, so th
 
 class Conductor:
     def __init__(
-        self, work: Work, place: Place, lease: Lease | None, pool: Pool, ledger: Ledger, progress: Progress
+        self, work: Work, lease: Lease | None, pool: Pool, ledger: Ledger, progress: Progress
     ) -> None:
-        self._work, self._place, self._lease = work, place, lease
+        self._work, self._lease = work, lease
         self._pool, self._ledger, self._progress = pool, ledger, progress
         self._book = StatusBook(work.store)
         self._dispatcher = Dispatcher(pool, self._drafted, progress.finish_share)
@@ -58,7 +58,7 @@ class Conductor:
 
     def run(self, blocks: Iterator[list[ExposureFiles]] | None) -> Status:
         """Bring the inputs up to date; without any, the stored visits."""
-        if self._place.client is not None:
+        if self._pool.options.client is not None:
             self._pool.connect()
         if self._lease:
             self._tidy(list(self._leaving))
@@ -181,22 +181,21 @@ class Conductor:
     def _announce(self, order: Order) -> None:
         for stage in set(order.revised) - self._revised:
             log.warning(
-                "this release has corrected the %s stage: it is redone, and so are those after it",
-                stage,
+                "this release has corrected the %s stage: it is redone, and so are those after it", stage
             )
             self._revised.add(stage)
 
     def _dispatch(self) -> None:
         ready, all_planned = self._dispatcher.ready, self._all_planned
         if ready and not self._pool.is_connected:
-            if len(ready) == 1 and not all_planned:
+            is_lone, is_small = len(ready) == 1, ready[0].is_small
+            if is_lone and not all_planned:
                 return
-            is_serial = self._place.workers == 1 or (ready[0].is_small and ready[0].n_ccds == 1)
-            if len(ready) == 1 and is_serial and self._place.is_plain:
+            if is_lone and self._pool.work_here(is_small and ready[0].n_ccds == 1, "fpfpipe.graph.drafts"):
                 self._dispatcher.do_here()
                 return
             # Several visits get worker processes, so that a crash in one spares the others.
-            self._pool.connect(in_process=len(ready) == 1 and (self._place.workers == 1 or ready[0].is_small))
+            self._pool.connect(in_process=is_lone and (is_small or self._pool.options.workers == 1))
         if ready:
             ending = self._intake.is_listed if self._intake else self._requests is None
             self._dispatcher.start(ending, all_planned)

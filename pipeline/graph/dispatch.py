@@ -69,17 +69,9 @@ class Dispatcher:
             )
 
     def do_here(self) -> None:
-        """Do the next visit in this thread. Starting Dask would add half a second."""
-        from threadpoolctl import threadpool_limits
-
-        from fpfpipe.kernels.compile import compiling
-
+        """Do the next visit in this thread."""
         order = self._take()
-        with compiling():
-            from fpfpipe.graph import drafts  # noqa: F401  loads the libraries that are to be limited
-
-            with threadpool_limits(1):
-                self._report([order], self._pool.here("drafts:process_visits", [order.job]))
+        self._report([order], self._pool.here("drafts:process_visits", [order.job]))
 
     def _take(self) -> Order:
         self.ready_ccds -= self.ready[0].n_ccds
@@ -106,15 +98,9 @@ class Dispatcher:
             self._on_share(order.visit, order.n_files / n_shares)
 
         shares = [(order.job, start, stop) for start, stop in itertools.pairwise(edges)]
-        then = partial(self._finished, [order], 0)
+        then, priority = partial(self._finished, [order], 0), next(self._priorities)
         self._pool.fan_in(
-            "drafts:join_shares",
-            [order.job],
-            then,
-            next(self._priorities),
-            "drafts:process_share",
-            shares,
-            finish_share,
+            "drafts:join_shares", [order.job], then, priority, "drafts:process_share", shares, finish_share
         )
 
     def _finished(self, batch: list[Order], tasks: int, result: Any) -> None:
@@ -153,16 +139,14 @@ class Dispatcher:
 
     def _probe(self, order: Order, number: int, deadly: list[int]) -> None:
         """Try the CCDs one by one, and then do the visit without those that kill."""
+
+        def go_on(result: Any) -> None:
+            self._probe(order, number + 1, [*deadly, number] if isinstance(result, WorkersKilled) else deadly)
+
         if number < order.n_ccds:
-
-            def go_on(result: Any) -> None:
-                self._probe(
-                    order, number + 1, [*deadly, number] if isinstance(result, WorkersKilled) else deadly
-                )
-
             self._pool.submit("drafts:probe", [order.job, number], go_on, 0)
             return
         job = pickle.loads(order.job)
-        places = {(name, part[0]) for each in deadly for name, part in job.stretch(each, each + 1)}
-        job = pickle.dumps(dataclasses.replace(job, deadly=frozenset(places)))
+        ccds = {(name, part[0]) for each in deadly for name, part in job.stretch(each, each + 1)}
+        job = pickle.dumps(dataclasses.replace(job, deadly=frozenset(ccds)))
         self._pool.submit("drafts:process_visits", [[job]], partial(self._report, [order]), 0)

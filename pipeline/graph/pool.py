@@ -1,6 +1,7 @@
 """Where tasks run: on Dask's workers, or in the client until something needs a cluster."""
 
 import contextlib
+import importlib
 import pickle
 import queue
 import time
@@ -33,20 +34,15 @@ class WorkersKilled(Exception):
 
 
 @dataclass(frozen=True)
-class Place:
+class ComputeOptions:
     """The options that say where to compute, as `connect` takes them."""
 
-    client: "Client | None"
-    workers: int | None
-    scheduler: str | None
-    cluster: str | None
-    dashboard: int | bool | None
-    memory_limit: str | int | None
-
-    @property
-    def is_plain(self) -> bool:
-        """Whether nothing is asked for that takes a Dask cluster."""
-        return all(option is None for name, option in vars(self).items() if name != "workers")
+    client: "Client | None" = None
+    workers: int | None = None
+    scheduler: str | None = None
+    cluster: str | None = None
+    dashboard: int | bool | None = None
+    memory_limit: str | int | None = None
 
     def check(self) -> None:
         """Raises UsageError."""
@@ -62,16 +58,17 @@ class Place:
 class Pool(contextlib.ExitStack):
     """Runs the functions of this package by name, and hands each result to a callback in `wait`."""
 
-    def __init__(self, work: object, place: Place) -> None:
+    def __init__(self, work: object, options: ComputeOptions) -> None:
         super().__init__()
-        self._work, self._place = pickle.dumps(work), place
+        self._work, self.options = pickle.dumps(work), options
         self._client: Client | None = None
         self._watch: Watch
         self._waiting: dict[Future, Callable[[Any], None] | Callable[[], None]] = {}
         self._unfetched: set[Future] = set()  # whose results stay on the workers
         self._finished: queue.SimpleQueue[Future] = queue.SimpleQueue()
         self._done_here: deque[Callable[[], None]] = deque()
-        self._threads, self._expected, self._counted = 1, 1, 0.0
+        self.threads = 1  # how many tasks can run at once
+        self._expected, self._counted = 1, 0.0
 
     @property
     def is_connected(self) -> bool:
@@ -82,19 +79,33 @@ class Pool(contextlib.ExitStack):
         return bool(self._waiting or self._done_here)
 
     @property
-    def threads(self) -> int:
-        """How many tasks can run at once."""
-        return self._threads
-
-    @property
     def expected_threads(self) -> int:
-        """The same, once all the workers that were asked for have come."""
-        return max(self._threads, self._expected)
+        """The threads there will be once all the workers that were asked for have come."""
+        return max(self.threads, self._expected)
 
     @property
     def window(self) -> int:
         """How many tasks to keep with the scheduler."""
-        return _TASKS_PER_THREAD * self._threads
+        return _TASKS_PER_THREAD * self.threads
+
+    def work_here(self, is_small: bool, module: str) -> bool:
+        """Make the client the one worker for the tasks of `module`, which saves half a second on Dask.
+
+        Returns False, and does nothing, if the work is for several cores or an option needs a cluster.
+        """
+        workers = self.options.workers
+        if self.is_connected or self.options != ComputeOptions(workers=workers):
+            return False
+        if workers != 1 and not is_small:
+            return False
+        from threadpoolctl import threadpool_limits
+
+        from fpfpipe.kernels.compile import compiling
+
+        self.enter_context(compiling())
+        importlib.import_module(module)  # loads the libraries that are to be limited
+        self.enter_context(threadpool_limits(1))
+        return True
 
     def connect(self, in_process: bool = False) -> None:
         if self._client is not None:
@@ -103,14 +114,14 @@ class Pool(contextlib.ExitStack):
         from fpfpipe.clusters.local import default_workers
         from fpfpipe.clusters.watch import Watch
 
-        place = self._place
-        self._client = self.enter_context(connect(**vars(place), in_process=in_process))
+        options = self.options
+        self._client = self.enter_context(connect(**vars(options), in_process=in_process))
         self.callback(self._release)
         self._watch = Watch(self._client)
-        if place.cluster is not None:
-            self._expected = read_cluster_file(place.cluster).scaling.workers
-        elif place.client is None and place.scheduler is None:
-            self._expected = place.workers or default_workers()
+        if options.cluster is not None:
+            self._expected = read_cluster_file(options.cluster).scaling.workers
+        elif options.client is None and options.scheduler is None:
+            self._expected = options.workers or default_workers()
         self._recount()
 
     def here(self, task: str, *arguments: Any) -> Any:
@@ -184,7 +195,7 @@ class Pool(contextlib.ExitStack):
 
     def _recount(self) -> None:
         """Raises if the workers are gone for good."""
-        self._threads, self._counted = self._watch.threads(), time.monotonic()
+        self.threads, self._counted = self._watch.threads(), time.monotonic()
 
     def _callbacks(self, finished: list["Future"]) -> Iterator[Callable[[], None]]:
         assert self._client is not None

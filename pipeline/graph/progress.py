@@ -2,15 +2,13 @@
 
 import contextlib
 import logging
-import sys
 from collections import defaultdict
 from typing import Any, Self
 
 from fpfpipe.store.tally import VisitStatus
+from fpfpipe.terminal.bar import progress_bar
 
 log = logging.getLogger("fpfpipe")
-
-_BAR = "{percentage:3.0f}%|{bar}| {n:.1f}/{total} exposures [{elapsed}<{remaining}]"
 
 
 class Progress:
@@ -24,13 +22,8 @@ class Progress:
         self._stack = contextlib.ExitStack()
 
     def __enter__(self) -> Self:
-        if not self._is_quiet and sys.stderr is not None and sys.stderr.isatty():
-            from tqdm import tqdm
-            from tqdm.contrib.logging import logging_redirect_tqdm
-
-            self._bar = self._stack.enter_context(tqdm(total=1, bar_format=_BAR, leave=False))
-            if log.handlers:
-                self._stack.enter_context(logging_redirect_tqdm([log]))
+        if not self._is_quiet:
+            self._bar = self._stack.enter_context(progress_bar(1, "{n:.1f}/{total} exposures"))
         return self
 
     def __exit__(self, *exception: object) -> None:

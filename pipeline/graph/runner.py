@@ -10,7 +10,7 @@ from fpfpipe.config import STAGES, Config, read_sections
 from fpfpipe.errors import UsageError
 from fpfpipe.graph.conductor import Conductor
 from fpfpipe.graph.ledger import Ledger
-from fpfpipe.graph.pool import Place, Pool
+from fpfpipe.graph.pool import ComputeOptions, Pool
 from fpfpipe.graph.progress import Progress
 from fpfpipe.graph.work import Work
 from fpfpipe.inputs.finding.listing import stream_exposures
@@ -51,7 +51,7 @@ def run(
         FITS files, folders, globs, URLs or ``@list.txt``. With none, the store's own exposures are redone
         as far as the options change them, and the settings that the options leave alone are the store's.
     store
-        A folder or an object-store URL: a store, or a place that is empty.
+        A folder or an object-store URL: a store, or one that is empty or not there yet.
     client, workers, scheduler, cluster
         Where to compute; at most one. A Dask client, a number of local workers (by default one for each
         core), a scheduler's address or file, or a cluster's TOML file.
@@ -82,8 +82,10 @@ def run(
     []
     """
     paths = _paths(inputs)
-    place = Place(client, workers, _text(scheduler), _text(cluster), dashboard, memory_limit)
-    _check_options(until, place)
+    if until not in STAGES:
+        raise UsageError(f"until cannot be {until!r}: {suggest(until, STAGES)}")
+    compute = ComputeOptions(client, workers, _text(scheduler), _text(cluster), dashboard, memory_limit)
+    compute.check()
     target = Store(store)
     stored = target.config()
     if not paths and stored is None:
@@ -109,8 +111,8 @@ def run(
         work = Work(target, settings, until, reextract, tables, lease.key if lease else None)
         ledger = stack.enter_context(contextlib.closing(Ledger(target)))
         progress = stack.enter_context(Progress(is_quiet=dry_run))
-        pool = stack.enter_context(Pool(work, place))
-        return Conductor(work, place, lease, pool, ledger, progress).run(blocks)
+        pool = stack.enter_context(Pool(work, compute))
+        return Conductor(work, lease, pool, ledger, progress).run(blocks)
 
 
 def _paths(inputs: Path | Iterable[Path] | None) -> list[str]:
@@ -127,12 +129,6 @@ def _sections(config: Path | Mapping[str, Any] | None) -> Mapping[str, Any]:
 
 def _text(path: Path | None) -> str | None:
     return None if path is None else os.fspath(path)
-
-
-def _check_options(until: str, place: Place) -> None:
-    if until not in STAGES:
-        raise UsageError(f"until cannot be {until!r}: {suggest(until, STAGES)}")
-    place.check()
 
 
 def _check_tables(config: Config, reextract: bool, until: str) -> dict[str, str]:

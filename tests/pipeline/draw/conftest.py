@@ -6,7 +6,7 @@ import pytest
 import fpfpipe
 from fpfpipe.draw import job
 from fpfpipe.draw.table import TableOptions
-from fpfpipe.graph.pool import Place
+from fpfpipe.graph.pool import ComputeOptions
 from tests.pipeline.draw.skies import galaxies, write_field
 
 
@@ -27,8 +27,8 @@ def draw(sky, tmp_path, thread_client):
     """Draw into tmp_path / "out". Options are those of the table, `stamps`, `size`, and whether on `dask`."""
 
     def draw(at=sky.at, store=sky.store, out=tmp_path / "out", stamps=False, size=32, dask=False, **options):
-        place = Place(*((thread_client, None) if dask else (None, 1)), None, None, None, None)
-        return job.draw(str(store), TableOptions(str(at), **options), str(out), place, stamps, size)
+        compute = ComputeOptions(thread_client) if dask else ComputeOptions(workers=1)
+        return job.draw(str(store), TableOptions(str(at), **options), str(out), compute, stamps, size)
 
     return draw
 

@@ -14,6 +14,7 @@ import pytest
 import xarray as xr
 from astropy.io import fits
 from astropy.table import Table
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import fpfpipe
 from fpfpipe.draw.ccds import VisitCcds
@@ -251,6 +252,18 @@ def test_the_store_the_table_and_the_folder_may_be_in_s3(sky, draw, tmp_path):
     pd.testing.assert_frame_equal(pd.read_parquet(ours / "shapes"), pd.read_parquet(theirs / "shapes"))
     with dask.config.set(scheduler="sync"):
         assert xr.open_zarr(ours / "stamps.zarr").equals(xr.open_zarr(theirs / "stamps.zarr"))
+
+
+def test_one_worker_in_the_client_takes_one_thread_and_gives_the_others_back(draw, monkeypatch):
+    def threads():
+        return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+
+    seen, find = set(), VisitCcds.overlaps
+    monkeypatch.setattr(VisitCcds, "overlaps", lambda *given: seen.update(threads()) or find(*given))
+    with threadpool_limits(2):
+        before = threads()
+        draw()
+        assert (seen, threads()) == ({1}, before)
 
 
 @pytest.mark.slow
