@@ -43,8 +43,9 @@ def test_nothing_imports_the_command_line():
     assert importers == {"pipeline/__main__.py"}
 
 
-def test_the_store_knows_nothing_of_dask():
-    for path in (ROOT / "pipeline" / "store").glob("*.py"):
+@pytest.mark.parametrize("part", ["store", "inputs"])
+def test_the_store_and_the_inputs_know_nothing_of_dask(part):
+    for path in (ROOT / "pipeline" / part).rglob("*.py"):
         assert not any(
             {"dask", "distributed", "graph", "clusters"} & set(name[:2]) for name in imports(path)
         ), path

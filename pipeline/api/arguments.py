@@ -23,9 +23,8 @@ def numbers(name: str, value: Any, unit: Any = None) -> NDArray[Any]:
     if hasattr(value, "unmasked"):  # astropy's Masked
         value = np.ma.masked_array(np.asarray(value.unmasked), value.mask)
     try:
-        array = (
-            np.ma.asarray(value) if isinstance(value, list | tuple | np.ma.MaskedArray) else np.asarray(value)
-        )
+        may_be_masked = isinstance(value, list | tuple | np.ma.MaskedArray)
+        array = np.ma.asarray(value) if may_be_masked else np.asarray(value)
     except (ValueError, TypeError) as error:
         raise ValueError(f"{name} must make one array, with rows of one shape: {error}") from None
     if array.dtype.kind not in "biuf":

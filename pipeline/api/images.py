@@ -185,11 +185,8 @@ def _in_its_file(hdu: Any, settings: InputSettings) -> tuple[Image | None, fits.
     )
     with warnings.catch_warnings(action="ignore"), fits.open(path) as hdus:
         inherits = layout.hdu > 0 and hdu.header.get("INHERIT", not hdus[0].size)
-        return (
-            stored,
-            hdus[0].header if inherits else None,
-            _cards(hdus[layout.hdu].header) == _cards(hdu.header),
-        )
+        has_same_cards = _cards(hdus[layout.hdu].header) == _cards(hdu.header)
+        return stored, hdus[0].header if inherits else None, has_same_cards
 
 
 def _cards(header: fits.Header) -> list[str]:
@@ -268,10 +265,8 @@ def _as_file(
             _data_bytes(pixels.astype(">f4")),
         ]
     for table in tables:
-        parts += [
-            table.header.tostring().encode(),
-            _data_bytes(table.data.astype(table.data.dtype.newbyteorder(">"))),
-        ]
+        big_endian = table.data.astype(table.data.dtype.newbyteorder(">"))
+        parts += [table.header.tostring().encode(), _data_bytes(big_endian)]
     memory.pipe_file(path, b"".join(parts))
     del parts
     try:

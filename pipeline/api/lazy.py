@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from fpfpipe.stages.centroid.measure import centroid
 from fpfpipe.stages.centroid.settings import METHODS
+from fpfpipe.stages.numerics.arrays import Columns
 from fpfpipe.stages.settings import suggest
 
 _RESULT = np.dtype([("x", "f8"), ("y", "f8"), ("x_err", "f8"), ("y_err", "f8"), ("flags", "i4")])
@@ -113,7 +114,7 @@ def _measure(pixels: NDArray[Any], method: str, positions: NDArray[Any] | None =
 
 
 @dataclass(frozen=True)
-class _Stars:
+class _Stars(Columns):
     """Stamps on their way to be pooled."""
 
     rows: NDArray[np.int64]
@@ -121,9 +122,6 @@ class _Stars:
     total: NDArray[np.int64]  # of the stars on that CCD, in all chunks
     positions: NDArray[np.float64]
     pixels: NDArray[Any]
-
-    def __getitem__(self, chosen: NDArray[np.bool_]) -> "_Stars":
-        return _Stars(*(column[chosen] for column in vars(self).values()))
 
     @property
     def whole(self) -> NDArray[np.bool_]:

@@ -12,7 +12,7 @@ from fpfpipe.stages.centroid.measure import centroid
 from fpfpipe.stages.data.ccd import Box, PixelFlag
 from fpfpipe.stages.data.centroids import Centroids
 from fpfpipe.stages.data.stamps import Rejection, Sources, Stamps
-from fpfpipe.stages.numerics.arrays import Doubles, Singles
+from fpfpipe.stages.numerics.arrays import Doubles, Singles, stamp_radii
 from fpfpipe.stages.numerics.gaussian import FWHM_PER_SIGMA
 from fpfpipe.stages.numerics.robust import MEDIAN_ERROR, median, scatter, weighted_median
 from fpfpipe.stages.psf import fit
@@ -107,7 +107,7 @@ def _centred(pixels: NDArray[Any], corners: NDArray[Any], found: Centroids, nois
     mask[(xs < 0) | (xs >= nx) | (ys < 0) | (ys >= ny)] = PixelFlag.OUTSIDE
     image[mask != 0] = 0
 
-    rim = np.hypot(steps, steps[:, None]) > _RIM * size / 2
+    rim = stamp_radii(size) > _RIM * size / 2
     rims = np.where(mask != 0, np.nan, image)[:, rim]
     sigma = np.where(np.isnan(noise), _rim_noise(rims), noise)
     image -= (mask == 0) * _sky_left(image, rims, sigma)[:, None, None]

@@ -68,7 +68,7 @@ class Visit:
         import pandas as pd
 
         (ras, decs, _), _ = _sources(ra, dec, None)
-        which, x, y = self._place(ras, decs)
+        which, x, y = self._locate(ras, decs)
         ccds = self._visit.ccds  # an index of -1 takes the NaN at the end
         exposure = np.array([*(ccd.exposure for ccd in ccds), np.nan], object)
         hdu = np.array([*(ccd.hdu for ccd in ccds), np.nan])
@@ -84,7 +84,7 @@ class Visit:
             raise ValueError(f"size must be a whole number of pixels, 1 or more, not {size!r}")
         self._visit.require_models()
         (ras, decs, colors), shape = _sources(ra, dec, color)
-        which, x, y = self._place(ras, decs)
+        which, x, y = self._locate(ras, decs)
         stamps, order = np.empty((len(ras), size, size)), np.argsort(which, kind="stable")
         for rows in np.split(order, np.flatnonzero(np.diff(which[order])) + 1) if len(ras) else ():
             ccd = self._visit.ccds[which[rows[0]]] if which[rows[0]] >= 0 else None
@@ -104,7 +104,7 @@ class Visit:
         (ras, decs, colors), shape = _sources(ra, dec, color)
         if shape:
             raise ValueError("galsim takes one position; draw takes arrays")
-        (which,), x, y = self._place(ras, decs)
+        (which,), x, y = self._locate(ras, decs)
         if which < 0:
             raise ValueError(f"ra = {ras[0]}, dec = {decs[0]} is on no CCD of visit {self.name!r}")
         visit, ccd = self._visit, self._visit.ccds[which]
@@ -114,7 +114,7 @@ class Visit:
         jacobian = visit.sky(ccd).jacobian(x, y, ras, decs)[..., 0]
         return model.galsim(x[0], y[0], colors[0]).transform(*jacobian.ravel()).withFlux(1.0)
 
-    def _place(self, ra: Doubles, dec: Doubles) -> tuple[Rows, Doubles, Doubles]:
+    def _locate(self, ra: Doubles, dec: Doubles) -> tuple[Rows, Doubles, Doubles]:
         """Each position's CCD, by its index or -1, and its x and y."""
         which, (x, y), depth = np.full(len(ra), -1), np.full((2, len(ra)), np.nan), np.full(len(ra), -np.inf)
         numbers = {ccd: number for number, ccd in enumerate(self._visit.ccds)}

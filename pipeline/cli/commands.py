@@ -131,7 +131,7 @@ def _add_run_options(run: argparse.ArgumentParser) -> None:
     run.add_argument(
         "--dry-run", action="store_true", help="say what would be done and why, and write nothing"
     )
-    run.add_argument("-v", "--verbose", action="store_true", help="log the traceback of each error")
+    run.add_argument("-v", "--verbose", action="store_true", help="also log tracebacks, and Dask's messages")
     _add_compute_options(run)
 
 

@@ -17,8 +17,8 @@ def add_draw_options(command: argparse.ArgumentParser) -> argparse.ArgumentParse
     columns = {
         "ra": "ICRS right ascension (default: found by its name)",
         "dec": "ICRS declination (default: found by its name)",
-        "id": '"" for the row\'s number (default: found by its name)',
-        "color": 'or two of magnitudes as "g - i", or "" for none (default: as the stars\' column, or color)',
+        "id": 'the id, or "" for the row\'s number (default: found by its name)',
+        "color": 'a colour, two magnitudes as "g - i", or "" for none (default: as the stars\', or color)',
     }
     for name, text in columns.items():
         command.add_argument(f"--{name}-column", metavar="NAME", help=text)

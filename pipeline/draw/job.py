@@ -28,7 +28,7 @@ log = logging.getLogger("fpfpipe")
 
 REVISION = 1  # raise it when the same table and store give other rows, or other parts
 LARGEST_STAMP = 1024  # pixels a side
-_VISITS_AT_ONCE = 500  # in one task of the survey
+_VISITS_AT_ONCE = 500  # in one task that finds their footprints
 _MOST_NAMED = 10  # of the visits that are left out for each kind of reason
 # So little is drawn sooner in the client's process than worker processes take to start.
 _FEW_ROWS, _FEW_VISITS = 200_000, 20
@@ -54,10 +54,8 @@ class Summary:
         return [problem for problem in self.left_out if problem.is_failure]
 
     def __str__(self) -> str:
-        objects = f"{count(self.objects, 'object')} and {count(self.visits, 'visit')}"
-        lines = [
-            f"{self.folder}/{SHAPES}: {count(self.rows, 'row')}, {self.flagged:,} flagged, for {objects}"
-        ]
+        given = f"{count(self.objects, 'object')} and {count(self.visits, 'visit')}"
+        lines = [f"{self.folder}/{SHAPES}: {count(self.rows, 'row')}, {self.flagged:,} flagged, for {given}"]
         lines += [f"{self.folder}/{STAMPS}: {count(self.rows, 'stamp')}"] * self.stamps
         lines += [f"Without a position: {count(self.unplaced, 'object')}"] * bool(self.unplaced)
         if self.left_out:
@@ -78,7 +76,7 @@ def draw(
         stack.callback(folder.tidy)
         leasing = stack.enter_context(contextlib.ExitStack())  # so that the workers stop first
         pool = stack.enter_context(Pool(Work(source, folder.objects, lease.key), compute))
-        visits, left_out = _survey(pool, source)
+        visits, left_out = _footprints(pool, source)
         table = ObjectTable(options, source, any(visit.has_color for visit in visits))
         job = _Job(pool, folder, table, visits)
         if not folder.finished(job.version):
@@ -107,15 +105,15 @@ def draw(
         )
 
 
-def _survey(pool: Pool, store: Store) -> tuple[list[Footprint], list[Problem]]:
-    names = store.visit_names()
+def _footprints(pool: Pool, store: Store) -> tuple[list[Footprint], list[Problem]]:
+    names, task = store.visit_names(), "footprints:find_footprints"
     batches = [[names[start : start + _VISITS_AT_ONCE]] for start in range(0, len(names), _VISITS_AT_ONCE)]
     if len(batches) > 1:
         _start(pool, is_small=False)
-        results = run_step(pool, "batches of visits found", "survey:survey_visits", batches, len(batches))
+        results = run_step(pool, "batches of visits found", task, batches, len(batches))
         found = list(itertools.chain(*results))
     else:  # so that a wrong store is refused before a cluster starts
-        found = pool.here("fpfpipe.draw.survey:survey_visits", names)
+        found = pool.here(f"fpfpipe.draw.{task}", names)
     visits = [each for each in found if isinstance(each, Footprint)]
     problems = [each for each in found if isinstance(each, Problem)]
     if not visits:

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from fpfpipe.draw.ccds import Overlap, VisitCcds
 from fpfpipe.draw.cells import Positions
+from fpfpipe.draw.footprints import reopen
 from fpfpipe.draw.sorting import Span, read_tile
-from fpfpipe.draw.survey import reopen
 from fpfpipe.draw.work import Part, Problem, Work, Written
 from fpfpipe.graph.work import describe_error
 from fpfpipe.stages.numerics.arrays import Doubles
@@ -82,13 +82,8 @@ def _measure(
             flags[np.isnan(color)] |= int(ShapeFlag.NO_COLOR)
             is_clipped = np.abs(model.color.amounts(color) - (color - model.color.median)) > 0
             flags[is_clipped] |= int(ShapeFlag.EXTREME_COLOR)
-    return overlap, {
-        "x": x,
-        "y": y,
-        "color": color,
-        **dict(zip(MOMENTS, moments, strict=True)),
-        "flags": flags,
-    }
+    names = ("x", "y", "color", *MOMENTS, "flags")
+    return overlap, dict(zip(names, [x, y, color, *moments, flags], strict=True))
 
 
 class _Writer(pq.ParquetWriter):

@@ -10,8 +10,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
+from fpfpipe.draw.footprints import reopen
 from fpfpipe.draw.shapes import NOTE
-from fpfpipe.draw.survey import reopen
 from fpfpipe.draw.work import STAMPS, Work, Written
 from fpfpipe.errors import StoreError
 from fpfpipe.stages.numerics.arrays import Floats

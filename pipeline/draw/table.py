@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 from fpfpipe.draw.work import SortedPiece, digest
 from fpfpipe.errors import UsageError
-from fpfpipe.graph.fingerprints import MISSING
 from fpfpipe.inputs.catalogs.dataset import version
 from fpfpipe.inputs.catalogs.pieces import Piece, plan_pieces
 from fpfpipe.inputs.catalogs.settings import ColorSettings
 from fpfpipe.inputs.files.urls import locate, redact
+from fpfpipe.inputs.finding.fingerprints import MISSING
 from fpfpipe.store.objects import new_token
 from fpfpipe.store.root import Store
 from fpfpipe.store.tally import count
@@ -77,7 +77,7 @@ class ObjectTable:
             )
             with self.explaining():
                 self._pieces = plan_pieces(settings, options.id, PIECE_ROWS, self._stars_color)
-            self._say_color()
+            self._log_color()
         return self._pieces
 
     def check(self, pieces: Sequence[SortedPiece]) -> int:
@@ -109,7 +109,7 @@ class ObjectTable:
                 message = message.replace(theirs, ours)
             raise UsageError(message) from None
 
-    def _say_color(self) -> None:
+    def _log_color(self) -> None:
         if self.color_name and self._is_chromatic:
             log.info("%s: the objects' colour is %s", self, self.color_name)
         elif self.color_name:

@@ -9,9 +9,9 @@ from urllib.parse import quote
 from astropy.io import fits
 
 from fpfpipe.export.files import SIGNATURE
+from fpfpipe.inputs.fits.hdus import BLOCK
 from fpfpipe.store.records import CcdRecord, Record
 
-BLOCK = 2880  # bytes
 Cards = Mapping[str, tuple[Any, str]]  # the value and the comment of each keyword
 
 _PLAIN = string.punctuation.replace("%", "") + " "
@@ -42,9 +42,9 @@ def write_extension(file: IO[bytes], hdu: fits.BinTableHDU | fits.ImageHDU) -> N
     file.write(buffer.getbuffer()[BLOCK:])  # an empty primary HDU is one block
 
 
-def ccd_cards(hdu: int, place: int) -> Cards:
-    """Several extensions share a name, so each needs a version: its place in the file, from 1."""
-    return {"EXTVER": (place, ""), "CCD": (hdu, "index of this CCD's HDU in the image")}
+def ccd_cards(hdu: int, number: int) -> Cards:
+    """Several extensions share a name, so each needs a version: its number in the file, from 1."""
+    return {"EXTVER": (number, ""), "CCD": (hdu, "index of this CCD's HDU in the image")}
 
 
 def every_ccd(record: Record) -> dict[int, CcdRecord | None]:

@@ -11,8 +11,9 @@ from astropy.io import fits
 from numpy.typing import NDArray
 
 from fpfpipe.export.files import Drafts
-from fpfpipe.export.hdus import BLOCK, Cards, ccd_cards, every_ccd, header, write_extension, write_primary
+from fpfpipe.export.hdus import Cards, ccd_cards, every_ccd, header, write_extension, write_primary
 from fpfpipe.export.stars import PsfStars, read_psf_stars
+from fpfpipe.inputs.fits.hdus import BLOCK
 from fpfpipe.stages.psf.moments import size_and_shape
 from fpfpipe.store.records import CcdRecord, Record
 from fpfpipe.store.root import Store
@@ -49,9 +50,9 @@ def write(store: Store, record: Record, drafts: Drafts) -> None:
     n_stars = 0
     with drafts.create(".cat", avoid=_SEPARATORS) as file:
         write_primary(file, record)
-        for place, (hdu, ccd) in enumerate(every_ccd(record).items(), 1):
+        for number, (hdu, ccd) in enumerate(every_ccd(record).items(), 1):
             stars = read_psf_stars(store, record, ccd) if ccd else None
-            cards = ccd_cards(hdu, place)
+            cards = ccd_cards(hdu, number)
             _write_image_header(file, _image_cards(ccd or record.ccds[0], stars), cards)
             write_extension(file, _objects(stars, record.stamp_size, cards))
             n_stars += len(stars) if stars else 0

@@ -91,7 +91,7 @@ def write(store: Store, record: Record, drafts: Drafts) -> None:
         drafts.discard()
         return
     config = _config(chips, _Grid.of(record), image, drafts)
-    _tell_losses(record, chips)
+    _log_losses(record, chips)
     with drafts.create(".yaml") as file:
         file.write(f"# {SIGNATURE}. Run it with piffify; the model goes to output.file_name.\n".encode())
         yaml.safe_dump(config, file, encoding="utf-8", sort_keys=False, default_flow_style=None)
@@ -166,7 +166,7 @@ def _takes_color(chips: list[_Chip]) -> bool:
     return all(chip.has("color") and chip.n_colors >= _FEWEST_COLORS for chip in chips)
 
 
-def _tell_losses(record: Record, chips: list[_Chip]) -> None:
+def _log_losses(record: Record, chips: list[_Chip]) -> None:
     if any(chip.has("color") for chip in chips) and not _takes_color(chips):
         why = f"it needs {_FEWEST_COLORS} stars with a colour on every CCD"
         log.warning("%s: Piff's config has no colour term, since %s", record.exposure, why)
@@ -200,18 +200,14 @@ def _config(chips: list[_Chip], grid: _Grid, image: str | None, drafts: Drafts) 
     unit = float(np.mean([chip.arcsec_per_pixel for chip in chips]))
     if np.isnan(unit):
         inputs["wcs"], unit = {"type": "PixelScale", "scale": 1.0}, 1.0
+    scale = float(f"{grid.step * unit:.4g}")
 
     return {
         "input": inputs,
         "psf": {
             "type": "SingleChip",
             # Without `centered: false` Piff would move each star to a centroid of its own.
-            "model": {
-                "type": "PixelGrid",
-                "scale": float(f"{grid.step * unit:.4g}"),
-                "size": grid.size,
-                "centered": False,
-            },
+            "model": {"type": "PixelGrid", "scale": scale, "size": grid.size, "centered": False},
             "interp": _interpolant(chips),
             "outliers": {"type": "Chisq", "nsigma": 5, "max_remove": 0.03},
             "max_iter": _MAX_ROUNDS,

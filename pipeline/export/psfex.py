@@ -26,16 +26,16 @@ def write(store: Store, record: Record, drafts: Drafts) -> None:
     losses: dict[int, Loss] = {}
     with drafts.create(".psf") as file:
         write_primary(file, record)
-        for place, (hdu, ccd) in enumerate(every_ccd(record).items(), 1):
+        for number, (hdu, ccd) in enumerate(every_ccd(record).items(), 1):
             if ccd is None or ccd.psf is None:
                 log.warning("%s: CCD %d has no model, so its extension is empty", record.exposure, hdu)
-                write_extension(file, _empty_table(ccd_cards(hdu, place)))
+                write_extension(file, _empty_table(ccd_cards(hdu, number)))
                 continue
             model = read_model(store.objects, record, hdu)
             polynomial, losses[hdu] = as_polynomial(model)
-            cards = {**_fit_cards(store, record, ccd, model, losses[hdu]), **ccd_cards(hdu, place)}
+            cards = {**_fit_cards(store, record, ccd, model, losses[hdu]), **ccd_cards(hdu, number)}
             write_extension(file, model_table(polynomial, cards))
-    _tell_terms(record)
+    _log_terms(record)
     if notable := {hdu: loss for hdu, loss in losses.items() if loss.peak > NOTABLE_LOSS}:
         worst = max(notable, key=lambda hdu: notable[hdu].peak)
         log.warning(
@@ -45,7 +45,7 @@ def write(store: Store, record: Record, drafts: Drafts) -> None:
         )
 
 
-def _tell_terms(record: Record) -> None:
+def _log_terms(record: Record) -> None:
     models = [ccd.psf for ccd in record.ccds if ccd.psf]
     if color := next((model["color"] for model in models if model.get("color")), None):
         log.warning(

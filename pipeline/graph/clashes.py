@@ -4,7 +4,7 @@ import json
 from collections.abc import Mapping
 
 from fpfpipe.graph.names import plain_name
-from fpfpipe.graph.survey import Sighting, alone
+from fpfpipe.graph.scan import Assignment, alone
 from fpfpipe.graph.work import Member
 from fpfpipe.inputs.files.urls import identity, split
 from fpfpipe.store.records import Record
@@ -12,7 +12,7 @@ from fpfpipe.store.records import Record
 
 def turn_away(
     visit_identity: str, members: Mapping[str, Member], own: Mapping[str, Record]
-) -> list[Sighting]:
+) -> list[Assignment]:
     """The newcomers that may not join a visit, each with the visit that it is to go to instead.
 
     Of two files with one detector, the stored one stays, or else the first by its path. The other takes the
@@ -26,7 +26,7 @@ def turn_away(
     }
     read = [member for member in members.values() if member.detectors is not None]
     read.sort(key=lambda member: (member.exposure not in own, member.files.image))
-    away, rival_folders = dict[str, Sighting](), dict[str, str]()
+    away, rival_folders = dict[str, Assignment](), dict[str, str]()
     for member in read:
         source, detectors = identity(member.files.image), (member.detectors or {}).values()
         folder = split(source)[0]
@@ -44,5 +44,5 @@ def turn_away(
         if folder in rival_folders and is_rival and member.exposure not in away:
             parts = json.loads(visit_identity)
             moved = member._replace(note=rival_folders[folder], apart=True)
-            away[member.exposure] = Sighting(plain_name(parts[0]), json.dumps([*parts, folder]), moved)
+            away[member.exposure] = Assignment(plain_name(parts[0]), json.dumps([*parts, folder]), moved)
     return list(away.values())

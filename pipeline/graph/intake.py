@@ -9,16 +9,16 @@ from functools import partial
 from fpfpipe.graph.grouping import Grouping
 from fpfpipe.graph.ledger import Ledger, Named
 from fpfpipe.graph.pool import Pool
-from fpfpipe.graph.survey import HeadersNeeded, Survey
+from fpfpipe.graph.scan import HeadersNeeded, Scan
 from fpfpipe.graph.work import Group, Request
 from fpfpipe.inputs.finding.listing import ExposureFiles
 from fpfpipe.store import index
 
 log = logging.getLogger("fpfpipe")
 
-# The files of a survey task. Few at first, so that work starts soon; then more, to spare the client.
+# The files of a scan task. Few at first, so that work starts soon; then more, to spare the client.
 _FEWEST_FILES, _MOST_FILES = 16, 2048
-_MOST_CCDS = 4096  # as far as can be foreseen: a file of many takes long to survey
+_MOST_CCDS = 4096  # as far as can be foreseen: a file of many takes long to scan
 
 
 class Intake:
@@ -37,7 +37,7 @@ class Intake:
         self._grouping = Grouping(ledger)
         self._blocks = blocks
         self._named: deque[Named] = deque()
-        self._surveys: deque[list[Survey]] = deque()  # in the order of the inputs; empty until it is back
+        self._scans: deque[list[Scan]] = deque()  # in the order of the inputs; empty until it is back
         self._files = _FEWEST_FILES
         # One header is read here, so that a lone new file can be done without starting worker processes.
         self._headers_here = None if is_dry else 1
@@ -48,12 +48,12 @@ class Intake:
 
     @property
     def is_done(self) -> bool:
-        return self.is_listed and not self._surveys
+        return self.is_listed and not self._scans
 
     def feed(self) -> None:
-        """Send the next files to be surveyed, as far as there is room."""
+        """Send the next files to be scanned, as far as there is room."""
         room = 1 + self._pool.threads // 2 if self._pool.is_connected else 1
-        while not self.is_listed and len(self._surveys) < room:
+        while not self.is_listed and len(self._scans) < room:
             size = max(_FEWEST_FILES, min(self._files, int(_MOST_CCDS / self._ccds_per_file)))
             self._files = min(_MOST_FILES, 2 * self._files)
             while len(self._named) <= size and (block := next(self._blocks, None)):
@@ -61,31 +61,31 @@ class Intake:
                 self._on_files(len(named))
             chunk = [self._named.popleft() for _ in range(min(size, len(self._named)))]
             self.is_listed = not self._named
-            slot: list[Survey] = []
-            self._surveys.append(slot)
-            self._survey(chunk, partial(self._surveyed, slot))
+            slot: list[Scan] = []
+            self._scans.append(slot)
+            self._scan(chunk, partial(self._scanned, slot))
 
-    def _survey(self, chunk: list[Named], then: Callable[[Survey], None]) -> None:
+    def _scan(self, chunk: list[Named], then: Callable[[Scan], None]) -> None:
         if not self._pool.is_connected:
             try:
-                self._pool.light("survey:survey", [chunk, self._headers_here], then)
+                self._pool.light("scan:scan_inputs", [chunk, self._headers_here], then)
                 return
             except HeadersNeeded:
                 self._pool.connect()
-        self._pool.light("survey:survey", [chunk], then)
+        self._pool.light("scan:scan_inputs", [chunk], then)
 
-    def _surveyed(self, slot: list[Survey], result: Survey) -> None:
+    def _scanned(self, slot: list[Scan], result: Scan) -> None:
         slot.append(result)
         if self._headers_here:
             self._headers_here = max(0, self._headers_here - result.headers_read)
         # In order, so that of two visits with one name the same one always gets it.
-        while self._surveys and self._surveys[0]:
-            (survey,) = self._surveys.popleft()
-            self._skip(survey.skipped)
-            if n_files := sum(group.n_files for group in survey.groups):
+        while self._scans and self._scans[0]:
+            (scan,) = self._scans.popleft()
+            self._skip(scan.skipped)
+            if n_files := sum(group.n_files for group in scan.groups):
                 self.n_images += n_files
-                self._ccds_per_file = sum(group.n_ccds for group in survey.groups) / n_files
-            self.add(survey.groups)
+                self._ccds_per_file = sum(group.n_ccds for group in scan.groups) / n_files
+            self.add(scan.groups)
 
     def add(self, groups: list[Group]) -> None:
         requests = itertools.chain.from_iterable(map(self._grouping.add, groups))

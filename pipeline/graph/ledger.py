@@ -10,9 +10,9 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from fpfpipe.graph.fingerprints import MISSING, content_of, fingerprint
 from fpfpipe.graph.names import hashed_name, plain_name
 from fpfpipe.inputs.files.urls import identity, is_url
+from fpfpipe.inputs.finding.fingerprints import MISSING, content_of, fingerprint
 from fpfpipe.inputs.finding.folders import real_path, stem_of, to_bytes, to_text
 from fpfpipe.inputs.finding.listing import ExposureFiles
 from fpfpipe.store import index
@@ -24,7 +24,7 @@ CREATE TABLE visits (name PRIMARY KEY, folded, identity, size, position, settled
 CREATE INDEX by_folded ON visits (folded);
 CREATE INDEX by_identity ON visits (identity);
 CREATE TABLE lines (exposure PRIMARY KEY, line) WITHOUT ROWID;
-CREATE TABLE files (folded, place, exposure, visit, seen, content, claimed, PRIMARY KEY (folded, place))
+CREATE TABLE files (folded, path, exposure, visit, seen, content, claimed, PRIMARY KEY (folded, path))
     WITHOUT ROWID;
 CREATE INDEX unclaimed ON files (folded, content) WHERE claimed = 0;
 """
@@ -96,7 +96,7 @@ class Ledger:
     def _load_files(self) -> None:
         entries = (index.parse(line) for (line,) in self._sql("SELECT line FROM lines"))
         rows = (
-            (_folded(e.source), _place(e.source), e.exposure, e.visit, e.seen, content_of(e.content))
+            (_folded(e.source), _resolved(e.source), e.exposure, e.visit, e.seen, content_of(e.content))
             for e in entries
         )
         self._database.executemany("INSERT OR REPLACE INTO files VALUES (?, ?, ?, ?, ?, ?, 0)", rows)
@@ -108,40 +108,40 @@ class Ledger:
         rivals = Counter(folded)
         query = "SELECT 1 FROM files WHERE folded = ? LIMIT 1"
         taken = {stem for stem in rivals if self._sql(query, (stem,)).fetchone()}
-        places = [_place(identity(files.image)) for files in block]
+        paths = [_resolved(identity(files.image)) for files in block]
         known = [
-            self._claim(stem, place) if stem in taken else None
-            for stem, place in zip(folded, places, strict=True)
+            self._claim(stem, path) if stem in taken else None
+            for stem, path in zip(folded, paths, strict=True)
         ]
         named, rows = [], []
-        for files, name, stem, place, found in zip(block, plain, folded, places, known, strict=True):
+        for files, name, stem, path, found in zip(block, plain, folded, paths, known, strict=True):
             if found is None:
                 contested = stem in taken or rivals[stem] > 1
                 found = self._claim_moved(stem, files.image) if stem in taken else None
                 found = found or (hashed_name(name, identity(files.image)) if contested else name,)
-                rows.append((stem, place, found[0]))
+                rows.append((stem, path, found[0]))
             if found:
                 named.append(Named(found[0], files.image, files.sides, files.head, files.named, *found[1:]))
         self._database.executemany("INSERT OR IGNORE INTO files VALUES (?, ?, ?, NULL, '', '', 1)", rows)
         return named
 
-    def _claim(self, folded: str, place: bytes) -> tuple[str, ...] | None:
+    def _claim(self, folded: str, path: bytes) -> tuple[str, ...] | None:
         """What is known of a file: None if nothing, and empty if this run has had it already."""
-        query = "SELECT claimed, exposure, visit, seen, content FROM files WHERE folded = ? AND place = ?"
-        if (row := self._sql(query, (folded, place)).fetchone()) is None:
+        query = "SELECT claimed, exposure, visit, seen, content FROM files WHERE folded = ? AND path = ?"
+        if (row := self._sql(query, (folded, path)).fetchone()) is None:
             return None
-        self._sql("UPDATE files SET claimed = 1 WHERE folded = ? AND place = ?", (folded, place))
+        self._sql("UPDATE files SET claimed = 1 WHERE folded = ? AND path = ?", (folded, path))
         return () if row[0] else row[1:]
 
     def _claim_moved(self, folded: str, image: str) -> tuple[str, ...] | None:
         """A file that was moved is still the same exposure, and must not be stored twice."""
-        query = "SELECT place FROM files INDEXED BY unclaimed WHERE claimed = 0 AND folded = ?"
+        query = "SELECT path FROM files INDEXED BY unclaimed WHERE claimed = 0 AND folded = ?"
         if not self._sql(f"{query} LIMIT 1", (folded,)).fetchone():
             return None
         for content in (content_of(fingerprint(image)), ""):
-            for (place,) in self._sql(f"{query} AND content = ?", (folded, content)).fetchall():
-                if fingerprint(to_text(place)) == MISSING:
-                    return self._claim(folded, place)
+            for (path,) in self._sql(f"{query} AND content = ?", (folded, content)).fetchall():
+                if fingerprint(to_text(path)) == MISSING:
+                    return self._claim(folded, path)
         return None
 
     def claim_visit(self, name: str, visit_identity: str, exposure: str) -> str:
@@ -209,5 +209,5 @@ def _folded(source: str) -> str:
     return plain_name(stem_of(source.rpartition("#")[0] or source if is_url(source) else source)).casefold()
 
 
-def _place(source: str) -> bytes:
+def _resolved(source: str) -> bytes:
     return to_bytes(source if is_url(source) else real_path(source))

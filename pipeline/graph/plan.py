@@ -10,12 +10,12 @@ from typing import Any
 
 from fpfpipe.config import REVISIONS, Config
 from fpfpipe.graph.clashes import turn_away
-from fpfpipe.graph.fingerprints import MISSING, fingerprint_files
 from fpfpipe.graph.names import plain_name
+from fpfpipe.graph.scan import gather
 from fpfpipe.graph.settle import kept_records, public_settings, status_of
 from fpfpipe.graph.stored import Stored
-from fpfpipe.graph.survey import gather
 from fpfpipe.graph.work import Job, Member, Order, Request, Verdict, Work
+from fpfpipe.inputs.finding.fingerprints import MISSING, fingerprint_files
 from fpfpipe.inputs.finding.listing import with_sides
 from fpfpipe.store.records import CENTROIDS, FORMAT_VERSION, Record, StageRecord
 from fpfpipe.store.root import published_key
@@ -45,7 +45,7 @@ class _Planner:
         if request.identity:
             own = {name: record for name, record in stored.previous.items() if name not in stored.moves}
             away = turn_away(request.identity, members, own)
-            gone = {sighting.member.exposure for sighting in away}
+            gone = {assignment.member.exposure for assignment in away}
             members = {name: _noted(member, request) for name, member in members.items() if name not in gone}
             if away and not members:
                 return Verdict(None, None, gather(away))
@@ -58,7 +58,7 @@ class _Planner:
         return Verdict(_order(job), None, gather(away))
 
     def _job(self, request: Request, members: dict[str, Member], stored: Stored) -> Job:
-        strays = tuple(stored.found.keys() - (stored.record.sizes if stored.record else {}))
+        strays = tuple(stored.strays)
         staying = [record for record in stored.previous.values() if record.stages]
         regrouped = bool(staying) and (
             any(record.stages for record in stored.leaving)
@@ -182,11 +182,5 @@ def _order(job: Job) -> Order:
         is_small = all(map(os.path.isfile, images)) and sum(map(os.path.getsize, images)) < _SMALL_BYTES
     reasons = {*job.cut.values(), job.reason}
     revised = tuple(stage for stage in REVISIONS if _REVISED.format(stage) in reasons)
-    return Order(
-        job.request.visit,
-        pickle.dumps(job),
-        len(job.members if job.is_named else job.n_ccds),
-        n_ccds,
-        is_small,
-        revised,
-    )
+    n_files = len(job.members if job.is_named else job.n_ccds)
+    return Order(job.request.visit, pickle.dumps(job), n_files, n_ccds, is_small, revised)

@@ -26,15 +26,14 @@ def is_in_run(job: Job, exposure: str) -> bool:
 
 
 def kept_records(job: Job, stored: Stored, failures: Mapping[str, Failure] | None = None) -> list[Record]:
-    """Each exposure's old result, if any, with its file's present place and the outcome of this attempt."""
+    """Each exposure's old result, if any, with its file's present path and the outcome of this attempt."""
     records = []
     for name in stored.names:
         record = stored.refreshed(name)
         if is_in_run(job, name) or name in (failures or {}):
             now = [failures[name]] if failures and name in failures else []
-            record = dataclasses.replace(
-                record, failures=[f for f in record.failures if f.ccd is not None] + now
-            )
+            of_ccds = [failure for failure in record.failures if failure.ccd is not None]
+            record = dataclasses.replace(record, failures=of_ccds + now)
         records.append(record)
     return records
 
@@ -102,13 +101,11 @@ def record_failure(work: Work, packed: bytes, cause: str) -> Draft:
     """The draft of a job whose attempt failed as a whole."""
     job: Job = pickle.loads(packed)
     stored = Stored(work.store, job.request, job.members)
-    # First, since the disk may be full of them.
-    discard(work.store.objects, stored.found.keys() - (stored.record.sizes if stored.record else {}))
+    discard(work.store.objects, stored.strays)  # first, since the disk may be full of them
     failures = dict.fromkeys(job.cut, Failure("stamps", cause))
     if job.stages:
-        failures = {
-            name: Failure(job.stages[0], cause) for name, r in stored.previous.items() if r.stages
-        } | failures
+        done = [name for name, record in stored.previous.items() if record.stages]
+        failures = dict.fromkeys(done, Failure(job.stages[0], cause)) | failures
     return keep_result(work, job, stored, failures)
 
 

@@ -39,6 +39,11 @@ class Stored:
         """All the exposures that the visit is to have, in the order of their stamps."""
         return sorted({*self.previous, *self._members})
 
+    @property
+    def strays(self) -> set[str]:
+        """The objects that unfinished attempts have left."""
+        return self.found.keys() - (self.record.sizes if self.record else {})
+
     def missing(self, stage: StageRecord) -> str:
         """What is wrong with a stage's objects, if anything."""
         for key, size in stage.sizes.items():
@@ -47,7 +52,7 @@ class Stored:
         return ""
 
     def refreshed(self, exposure: str) -> Record:
-        """The exposure's old result, if any, with what the survey has learnt of its file."""
+        """The exposure's old result, if any, with what the scan has learnt of its file."""
         record = self.previous.get(exposure) or Record(exposure, "")
         changes: dict[str, object] = {"visit": self._visit}
         if member := self._members.get(exposure):

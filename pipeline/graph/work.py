@@ -39,7 +39,7 @@ class Work:
 
 
 class Member(NamedTuple):
-    """An input file, as the survey found it."""
+    """An input file, as the scan found it."""
 
     exposure: str
     files: ExposureFiles

@@ -16,9 +16,11 @@ from fpfpipe.report.camera import MAX_DETECTORS, Camera, anchors_of, camera_of, 
 from fpfpipe.report.focal_plane import FocalPlane
 from fpfpipe.report.rho import Rho
 from fpfpipe.report.running import BinnedMean, Lowest
-from fpfpipe.report.stars import Candidates, Floats, Pairs, Stars, ccds_of, read_visit
+from fpfpipe.report.stars import Candidates, Stars, ccds_of, read_visit
 from fpfpipe.report.summary import Summary, compare
 from fpfpipe.stages.data.ccd import Box
+from fpfpipe.stages.data.focal_plane import Pairs
+from fpfpipe.stages.numerics.arrays import Doubles
 from fpfpipe.store.records import VisitRecord
 from fpfpipe.store.root import Store
 
@@ -156,13 +158,13 @@ class Field:
         self.n_outliers += int(np.count_nonzero(stars.weight == 0))
         self._add_residuals(modelled)
 
-        judges = stars[stars.reserved] if self.only_reserved else stars
+        counted = stars[stars.reserved] if self.only_reserved else stars
         if stack := self.stacks.get(summary.camera):
             stack.plane.add(stars, self.only_reserved)
             if stack.fine:
-                stack.fine.add(judges)
+                stack.fine.add(counted)
         if self.rho and len(self.summaries) % self._rho_step == 0:
-            self.rho.add(judges)
+            self.rho.add(counted)
         self.summaries.append(summary)
 
     def _add_residuals(self, stars: Stars) -> None:
@@ -171,10 +173,8 @@ class Field:
             self.overall[name].add(0, values, stars.weight * stars.reserved)
         for axis, edges in EDGES.items():
             along = getattr(stars, axis)
-            bins, weight = (
-                np.searchsorted(edges, along) - 1,
-                stars.weight * (along > edges[0]) * (along < edges[-1]),
-            )
+            bins = np.searchsorted(edges, along) - 1
+            weight = stars.weight * (along > edges[0]) * (along < edges[-1])
             series = {"fitted": (own, weight * ~stars.reserved), "reserved": (own, weight * stars.reserved)}
             if axis != "magnitude":
                 t, e = getattr(stars, f"{axis}_t"), getattr(stars, f"{axis}_e")
@@ -184,5 +184,5 @@ class Field:
                     self.binned[axis][name, kind].add(bins, values, weights)
 
 
-def residuals(dt: Floats, de: Pairs) -> dict[str, Floats]:
+def residuals(dt: Doubles, de: Pairs) -> dict[str, Doubles]:
     return {"dt": dt, "de1": de.real, "de2": de.imag}

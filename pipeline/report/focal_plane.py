@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fpfpipe.report.running import BinnedMean
-from fpfpipe.report.stars import Pairs, Stars
-from fpfpipe.stages.data.focal_plane import Placement
+from fpfpipe.report.stars import Stars
+from fpfpipe.stages.data.focal_plane import Pairs, Placement
 
 MAX_CELLS = 900  # more whiskers than this run together in one panel
 MAX_FINE_CELLS = 20_000  # of a map in colours alone: two or three of the page's pixels a side
@@ -29,9 +29,8 @@ class FocalPlane:
         self._grids: dict[str, tuple[int, int, int]] = {}  # each detector's first cell, nx and ny
         self._added = 0
         if n_stars > _MAX_SINGLE_STARS:
-            self._make_cells(
-                (n_cells or min(MAX_CELLS, _CELLS_PER_ROOT_STAR * math.sqrt(n_stars))) / len(ccds)
-            )
+            n_cells = n_cells or min(MAX_CELLS, _CELLS_PER_ROOT_STAR * math.sqrt(n_stars))
+            self._make_cells(n_cells / len(ccds))
         n_bins = n_stars if self.cells is None else len(self.cells)
         self.means: dict[str, BinnedMean] = defaultdict(lambda: BinnedMean(n_bins))
 

@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 from fpfpipe.errors import StoreError
 from fpfpipe.report.canvas import GREY, Picture
 from fpfpipe.report.field import Field
-from fpfpipe.report.stars import Floats, Stars, ccds_of
+from fpfpipe.report.stars import Stars, ccds_of
+from fpfpipe.stages.numerics.arrays import Doubles
 from fpfpipe.store.models import read_model
 from fpfpipe.store.records import CENTROIDS
 from fpfpipe.store.root import Store
@@ -50,11 +51,10 @@ def gallery(field: Field) -> tuple[list[Portrait], list[Portrait]]:
     if np.count_nonzero(sample.reserved) >= _TYPICAL_STARS:
         sample = sample[sample.reserved]
     # By rank, with most from the bright end: a faint star's residual shows nothing but noise.
-    ranks = np.linspace(0, 0.9, _TYPICAL_STARS) ** 2 * (len(sample) - _TYPICAL_STARS) + np.arange(
-        _TYPICAL_STARS
-    )
+    spare = len(sample) - _TYPICAL_STARS
+    ranks = np.linspace(0, 0.9, _TYPICAL_STARS) ** 2 * spare + np.arange(_TYPICAL_STARS)
     order = np.argsort(-sample.snr)
-    typical = sample[order[ranks.astype(int)] if len(sample) > _TYPICAL_STARS else order]
+    typical = sample[order[ranks.astype(int)] if spare > 0 else order]
     has_others = field.stars.seen > _TYPICAL_STARS
     return _portraits(field.store, typical), _portraits(field.store, worst) if has_others else []
 
@@ -73,10 +73,8 @@ def _portrait(store: Store, star: Any) -> Portrait:
     record, ccd = ccds_of(store.visit(star.visit))[star.detector]
     hdu = ccd.hdu
     store.require(store.require(record, "stamps"), "psf")
-    stamps, table = (
-        read_stars(store.objects, record, hdu).stamps,
-        read_table(store.objects, record, CENTROIDS, hdu),
-    )
+    stamps = read_stars(store.objects, record, hdu).stamps
+    table = read_table(store.objects, record, CENTROIDS, hdu)
     row = int(np.argmax(table["star_id"] == star.star_id))
     image, good, x, y = stamps.image[row], stamps.mask[row] == 0, table["x"][row], table["y"][row]
 
@@ -89,7 +87,7 @@ def _portrait(store: Store, star: Any) -> Portrait:
     weight = good / (float(stamps.stars.sigma[row]) ** 2 + photons)
     model *= np.sum(weight * model * image) / np.sum(weight * model**2)
 
-    def stretch(values: NDArray[Any]) -> Floats:
+    def stretch(values: NDArray[Any]) -> Doubles:
         return 0.08 + 0.92 * np.arcsinh(values / (_SOFTENING * model.max())) / np.arcsinh(1 / _SOFTENING)
 
     residual = np.where(good, (image - model) * np.sqrt(weight), np.nan)

@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 
 from fpfpipe.report.canvas import BLUE, FAINT, GREY, INK, RED, WIDTH, Picture, panels
 from fpfpipe.report.focal_plane import FocalPlane
-from fpfpipe.report.stars import Floats, Pairs
+from fpfpipe.stages.data.focal_plane import Pairs
+from fpfpipe.stages.numerics.arrays import Doubles
 
 _TALLEST = 4.4  # inches, of one panel
 _MARGINS = 0.62  # inches, for a panel's title and its key
@@ -60,22 +61,12 @@ def offset_maps(plane: FocalPlane) -> Picture | None:
     figure, axes = _panels(plane)
     full = _typical(plane, "offset")
     _colours(axes[0], plane, "offset", "Distance, pooled (px)", "cividis", part=np.abs)
+    head = {"headwidth": 3.5, "headlength": 4, "headaxislength": 3.5}
     for ax, name, title, colour in (
         (axes[1], "offset", "Core to first moment, pooled", BLUE),
         (axes[2], "own_offset", "The same, from each star alone", INK),
     ):
-        _lines(
-            ax,
-            plane,
-            name,
-            plane.means[name].mean,
-            full,
-            colour,
-            " px",
-            headwidth=3.5,
-            headlength=4,
-            headaxislength=3.5,
-        )
+        _lines(ax, plane, name, plane.means[name].mean, full, colour, " px", **head)
         ax.set_title(title)
     return Picture.of(figure)
 
@@ -100,7 +91,7 @@ def _colours(
     title: str,
     colours: str,
     limits: tuple[float, float] | None = None,
-    part: Callable[[Pairs], Floats] = np.real,
+    part: Callable[[Pairs], Doubles] = np.real,
 ) -> None:
     means = plane.means[name]
     values = part(means.mean)
@@ -164,7 +155,7 @@ def _polygons(corners: Pairs, **style: Any) -> PolyCollection:
     return PolyCollection(list(_points(corners)), **style)
 
 
-def _points(z: Pairs) -> Floats:
+def _points(z: Pairs) -> Doubles:
     return np.stack([z.real, z.imag], -1)
 
 

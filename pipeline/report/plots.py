@@ -9,8 +9,9 @@ from matplotlib.ticker import MaxNLocator, NullFormatter, ScalarFormatter
 from fpfpipe.report.canvas import BLUE, FAINT, GREY, INK, ORANGE, RED, Picture, panels
 from fpfpipe.report.field import EDGES, Field, residuals
 from fpfpipe.report.rho import FIELDS, Rho
-from fpfpipe.report.stars import BRIGHT_SNR, Floats
+from fpfpipe.report.stars import BRIGHT_SNR
 from fpfpipe.report.summary import Summary
+from fpfpipe.stages.numerics.arrays import Doubles
 
 # Okabe and Ito's colours, which the colour-blind tell apart. Any other reason for rejection is grey.
 _REJECTED = {"extended": "#e69f00", "cosmic_ray": "#cc79a7", "saturated": "#d55e00", "blended": "#009e73"}
@@ -149,17 +150,17 @@ def rho_statistics(rho: Rho) -> Picture:
     figure, (left, right) = panels(1, 2, 3.7, sharex=True)
     # Split as in the Dark Energy Survey's papers: errors squared, and errors times the PSF's own shape.
     for ax, numbers in ((left, (1, 3, 4)), (right, (2, 5))):
-        for place, (number, colour) in enumerate(zip(numbers, (BLUE, ORANGE, "#009e73"), strict=False)):
+        for offset, (number, colour) in enumerate(zip(numbers, (BLUE, ORANGE, "#009e73"), strict=False)):
             fields = ", ".join(_FIELD_NAMES[name] for name in FIELDS[number])
             label = f"ρ{chr(ord('₀') + number)} = ⟨{fields}⟩"
-            _signed_series(ax, rho.separation * 1.04**place, *rho.statistic(number), colour, label)
+            _signed_series(ax, rho.separation * 1.04**offset, *rho.statistic(number), colour, label)
         ax.set(xscale="log", yscale="log", xlabel=f"separation ({rho.unit})", xlim=rho.edges[[0, -1]])
         ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, borderaxespad=0.2)
     left.set_ylabel("|ρ|")
     return Picture.of(figure)
 
 
-def _signed_series(ax: Any, x: Floats, value: Floats, noise: Floats, colour: str, label: str) -> None:
+def _signed_series(ax: Any, x: Doubles, value: Doubles, noise: Doubles, colour: str, label: str) -> None:
     """On a log scale: open marks are negative, and the dotted line is the noise."""
     size, noise = (np.where(each > 0, each, np.nan) for each in (np.abs(value), noise))
     ax.plot(x, noise, ":", color=colour, lw=1)

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from fpfpipe.report.running import BinnedMean
-from fpfpipe.report.stars import Floats, Pairs, Stars
+from fpfpipe.report.stars import Stars
+from fpfpipe.stages.data.focal_plane import Pairs
+from fpfpipe.stages.numerics.arrays import Doubles
 
 # The two fields that each statistic correlates. "size" is e δT/T.
 FIELDS = {1: ("de", "de"), 2: ("e", "de"), 3: ("size", "size"), 4: ("de", "size"), 5: ("e", "size")}
@@ -63,10 +65,10 @@ class Rho:
             self._shot[number] += pairs.weight**2 * pairs.varxip
 
     @property
-    def separation(self) -> Floats:
+    def separation(self) -> Doubles:
         return np.sqrt(self.edges[1:] * self.edges[:-1])
 
-    def statistic(self, number: int) -> tuple[Floats, Floats]:
+    def statistic(self, number: int) -> tuple[Doubles, Doubles]:
         """ξ+ at each separation, and its error. NaN where there are no pairs.
 
         Shot noise is only a floor, since the PSF's shape is coherent. The visits' scatter holds the rest.

@@ -5,7 +5,8 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fpfpipe.report.stars import Floats, Rows
+from fpfpipe.report.stars import Rows
+from fpfpipe.stages.numerics.arrays import Doubles
 
 Table = TypeVar("Table", bound=Rows)
 
@@ -17,7 +18,7 @@ class BinnedMean:
         self.count = np.zeros(n, int)
         self._sums = np.zeros((5, n), complex)  # of w, w v, w², w² v and w² |v|²
 
-    def add(self, bins: ArrayLike, values: NDArray[Any], weights: Floats) -> None:
+    def add(self, bins: ArrayLike, values: NDArray[Any], weights: Doubles) -> None:
         """Values that are NaN or have no weight are passed over."""
         kept = np.isfinite(values) & (weights > 0)
         bins, v, w = np.broadcast_to(bins, kept.shape)[kept], values[kept], weights[kept]
@@ -26,7 +27,7 @@ class BinnedMean:
             np.add.at(total, bins, term.astype(complex))
 
     @property
-    def weight(self) -> Floats:
+    def weight(self) -> Doubles:
         return self._sums[0].real
 
     @property
@@ -34,7 +35,7 @@ class BinnedMean:
         return self._sums[1] * (1 / np.where(self.count > 0, self.weight, np.nan))
 
     @property
-    def error(self) -> Floats:
+    def error(self) -> Doubles:
         """The standard error, from the values' own scatter. Of a complex mean: both parts' in quadrature."""
         mean, (_, _, w2, w2_v, w2_v2) = self.mean, self._sums
         scatter = (w2_v2 - 2 * mean.conj() * w2_v + np.abs(mean) ** 2 * w2).real.clip(0)
@@ -50,7 +51,7 @@ class Lowest(Generic[Table]):
         self.rows: Table | None = None
         self._keys = np.empty(0)
 
-    def add(self, rows: Table, keys: Floats) -> None:
+    def add(self, rows: Table, keys: Doubles) -> None:
         self.seen += len(rows)
         wanted = keys < (self._keys[-1] if len(self._keys) == self.n else np.inf)
         if wanted.any():

@@ -14,33 +14,25 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fpfpipe.stages.data.centroids import CentroidFlag
+from fpfpipe.stages.data.focal_plane import Pairs
+from fpfpipe.stages.numerics import arrays
+from fpfpipe.stages.numerics.arrays import Doubles
+from fpfpipe.stages.numerics.robust import MAD_TO_SIGMA
 from fpfpipe.store.records import CENTROIDS, SHAPES, SOURCES, STAGE_OF, CcdRecord, Record, VisitRecord
 from fpfpipe.store.root import Store
 from fpfpipe.store.stamps import IDS_PER_CCD
 from fpfpipe.store.tables import Columns, read_arrow, to_columns
 
-Floats = NDArray[np.float64]
-Pairs = NDArray[np.complex128]
-
 # Above this SNR a residual is more the model's error than the star's noise, so its weight stops growing.
 # It is also the zero of the magnitudes by which visits are stacked.
 BRIGHT_SNR = 100.0
 OUTLIER_SIGMA = 5.0  # a residual beyond this is a double star or a defect, and is left out of the means
-MAD_TO_SIGMA = 1.4826
 
 _MIN_FOR_SCATTER = 10  # stars
 
 
 @dataclass(frozen=True)
-class Rows:
-    """Columns of one length."""
-
-    def __len__(self) -> int:
-        return len(next(iter(vars(self).values())))
-
-    def __getitem__(self, rows: Any) -> Self:
-        return type(self)(*(column[rows] for column in vars(self).values()))
-
+class Rows(arrays.Columns):
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
         return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
@@ -50,8 +42,8 @@ class Rows:
 class Candidates(Rows):
     """Every source that was considered."""
 
-    magnitude: Floats
-    fwhm: Floats
+    magnitude: Doubles
+    fwhm: Doubles
     rejection: NDArray[np.object_]  # "" for a PSF star
 
 
@@ -65,29 +57,29 @@ class Stars(Rows):
     ccd: NDArray[np.int32]
     star_id: NDArray[np.int64]
     position: Pairs  # on the CCD
-    ra: Floats
-    dec: Floats
+    ra: Doubles
+    dec: Doubles
     # The local WCS: a step z on the CCD is conformal * z + mirrored * conj(z) on the sky, as west + i north.
     conformal: Pairs
     mirrored: Pairs
-    magnitude: Floats
-    snr: Floats
+    magnitude: Doubles
+    snr: Doubles
     reserved: NDArray[np.bool_]
-    weight: Floats  # from 0 to 1; 0 for an outlier
+    weight: Doubles  # from 0 to 1; 0 for an outlier
     offset: Pairs  # first moment less core, pooled over the CCD
     own_offset: Pairs  # the same from the star alone
-    fwhm: Floats
+    fwhm: Doubles
     e: Pairs  # the star's, in the pixel frame
     model_e: Pairs
-    dt: Floats  # (T of the star − T of the model) / T of the model
-    chi2: Floats
+    dt: Doubles  # (T of the star − T of the model) / T of the model
+    chi2: Doubles
     # The model is that for the star's own colour and peak. The terms are what each adds to a faint source of
     # the median colour, in δT/T and in e.
-    color: Floats
-    color_t: Floats
+    color: Doubles
+    color_t: Doubles
     color_e: Pairs
-    peak: Floats  # electrons
-    peak_t: Floats
+    peak: Doubles  # electrons
+    peak_t: Doubles
     peak_e: Pairs
 
     @property
@@ -188,13 +180,11 @@ class _Joined:
     """A later stage's table, in the order of the given stars. A column that format 1 lacks is NaN."""
 
     def __init__(self, store: Store, visit: VisitRecord, name: str, key: NDArray[np.int64]) -> None:
-        self.table = _read(store, visit, name) if STAGE_OF[name] in visit.stages else {}
-        _, self.rows, self.their_rows = np.intersect1d(
-            key, self.table.get("key", key[:0]), return_indices=True
-        )
+        self.table = _read(store, visit, name) if STAGE_OF[name] in visit.stages else {"key": key[:0]}
+        _, self.rows, self.their_rows = np.intersect1d(key, self.table["key"], return_indices=True)
         self.length = len(key)
 
-    def __getitem__(self, name: str) -> Floats:
+    def __getitem__(self, name: str) -> Doubles:
         column = np.full(self.length, np.nan)
         if name in self.table:
             column[self.rows] = self.table[name][self.their_rows]
@@ -216,14 +206,14 @@ def without_outliers(stars: Stars) -> Stars:
     return dataclasses.replace(stars, weight=np.where(outlier, 0, stars.weight))
 
 
-def _pulls(residual: Floats, snr: Floats) -> Floats:
+def _pulls(residual: Doubles, snr: Doubles) -> Doubles:
     """The scatter is made of the model's error, seen in bright stars, and of noise, seen in faint ones."""
     distance, bright = np.abs(residual - median(residual)), snr > np.median(snr)
     scatter = np.hypot(median(distance[bright]), median((distance * snr)[~bright]) / snr.clip(1))
     return distance / (MAD_TO_SIGMA * scatter).clip(1e-9)
 
 
-def median(values: Floats) -> float:
+def median(values: Doubles) -> float:
     """Of the finite values; NaN, with no warning, without any."""
     finite = values[np.isfinite(values)]
     return float(np.median(finite)) if len(finite) else np.nan

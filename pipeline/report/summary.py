@@ -9,8 +9,9 @@ import numpy as np
 
 from fpfpipe.report.camera import Camera, camera_of
 from fpfpipe.report.running import BinnedMean
-from fpfpipe.report.stars import MAD_TO_SIGMA, Stars, ccds_of, median
+from fpfpipe.report.stars import Stars, ccds_of, median
 from fpfpipe.report.terms import terms_of
+from fpfpipe.stages.numerics.robust import MAD_TO_SIGMA
 from fpfpipe.store.records import VisitRecord, or_nan
 from fpfpipe.store.tally import ExposureStatus, Listing, Tally, count
 

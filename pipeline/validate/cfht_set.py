@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 import fpfpipe
 from fpfpipe.errors import UsageError
+from fpfpipe.stages.numerics.arrays import stamp_radii
 from fpfpipe.stages.simulate.field import PsfField
 from fpfpipe.stages.simulate.stars import simulate_stars
 
@@ -83,7 +84,7 @@ def stored_parents(store: str) -> Parents:
     rows = rows[:: len(rows) // MOST_PARENTS + 1]
     cut, table = fpfpipe.open_stamps(store).isel(star=rows).compute(), table.iloc[rows]
     stamps, masked, fwhm = cut["image"].values, cut["mask"].values != 0, table.fwhm.median()
-    whole = ~(masked & (_radii(stamps) < CORE * fwhm)).any(axis=(1, 2))
+    whole = ~(masked & (stamp_radii(stamps.shape[-1]) < CORE * fwhm)).any(axis=(1, 2))
     table = table[whole]
     if len(table) < COMPONENTS:
         raise UsageError(
@@ -100,17 +101,11 @@ def share_wings(stamps: NDArray[np.float32], masked: NDArray[np.bool_], fwhm: fl
     Out there a star's own pixels hold noise and neighbours. With fewer parents than the paper had, these
     would enter the components, and so the first moment that serves as the truth.
     """
-    radii = _radii(stamps) / fwhm
+    radii = stamp_radii(stamps.shape[-1]) / fwhm
     flux = stamps[:, radii < CORE].sum(axis=1)[:, None, None]
     median = np.ma.median(np.ma.array(stamps / flux, mask=masked), axis=0).filled(0)
     ring = np.rint(radii * fwhm).astype(int)
     profile = np.bincount(ring.ravel(), median.ravel()) / np.bincount(ring.ravel())
     own = np.interp(radii, FADE, (1, 0))
-    return (own * np.where(masked, flux * median, stamps) + (1 - own) * flux * profile[ring]).astype(
-        np.float32
-    )
-
-
-def _radii(stamps: NDArray[np.float32]) -> NDArray[np.float64]:
-    offsets = np.arange(stamps.shape[-1]) - stamps.shape[-1] // 2
-    return np.hypot(offsets, offsets[:, None])
+    shared = own * np.where(masked, flux * median, stamps) + (1 - own) * flux * profile[ring]
+    return shared.astype(np.float32)

@@ -27,14 +27,8 @@ def phase_map() -> Figure:
         phase = np.angle(np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(stamp))))
         # The Nyquist row and column are real, whatever the shift.
         edge = np.pi * (1 - 1 / len(stamp))
-        shown = right.imshow(
-            phase[1:, 1:],
-            cmap="twilight_shifted",
-            vmin=-np.pi,
-            vmax=np.pi,
-            origin="lower",
-            extent=[-edge, edge] * 2,
-        )
+        style = {"cmap": "twilight_shifted", "vmin": -np.pi, "vmax": np.pi}
+        shown = right.imshow(phase[1:, 1:], origin="lower", extent=[-edge, edge] * 2, **style)
         right.set(title="phase", xlabel="$k_x$ (rad/px)", ylabel="$k_y$ (rad/px)")
         figure.colorbar(shown, label="rad")
     return figure

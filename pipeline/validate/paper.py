@@ -99,13 +99,8 @@ def _beside_published(sets: dict[str, list[Trial]]) -> str:
 
 
 def _by_telescope(sets: dict["Telescope", list[Trial]]) -> str:
-    header = [
-        "λ/D (px)",
-        "coma (waves)",
-        "poly, SNR 100",
-        "fpf1, SNR 100",
-        *(f"fpf3, SNR {snr}" for snr in SNRS),
-    ]
+    header = ["λ/D (px)", "coma (waves)", "poly, SNR 100", "fpf1, SNR 100"]
+    header += [f"fpf3, SNR {snr}" for snr in SNRS]
     rows = []
     for telescope, trials in sets.items():
         middle = trials[SNRS.index(100)]

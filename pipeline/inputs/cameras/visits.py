@@ -16,20 +16,8 @@ from fpfpipe.inputs.fits.layout import find_images
 from fpfpipe.inputs.settings import InputSettings
 
 _FIELD = re.compile(r"\{([^{}]+)\}")
-_UNSET = {
-    "",
-    "NONE",
-    "NULL",
-    "NAN",
-    "N/A",
-    "UNKNOWN",
-    "UNSPECIFIED",
-    "UNDEFINED",
-    "INDEF",
-    "-1",
-    "-999",
-    "-9999",
-}
+_UNSET = {"", "NONE", "NULL", "NAN", "N/A", "UNKNOWN", "UNSPECIFIED", "UNDEFINED", "INDEF"}
+_UNSET |= {"-1", "-999", "-9999"}
 _LONGEST_NAME = 80  # leaves room in a file name of 255 bytes
 # The fields that a pattern's groups fill. Keywords are in upper case, so these are no card's.
 _GROUPS = ("visit", "detector")

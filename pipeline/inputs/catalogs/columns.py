@@ -20,14 +20,11 @@ _SEXAGESIMAL = re.compile(
     r"(?:[:m'′’ ] *(?:(\d+(?:\.\d*)?) *[s\"″”']*)?)?"
 )
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(?P<group>[,.' ])\d{3}((?P=group)\d{3})*(?!(?P=group))[.,]\d+")
-_DOUBTFUL = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-_DEGREES = {"rad": math.degrees(1), "radian": math.degrees(1), "h": 15.0, "hour": 15.0, "hourangle": 15.0}
-_DEGREES |= {
-    "radians": math.degrees(1),
-    "hours": 15.0,
-    "arcmin": 1 / 60,
-    "arcsec": 1 / 3600,
-    "mas": 1 / 3.6e6,
+_AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_DEGREES = {
+    **dict.fromkeys(("rad", "radian", "radians"), math.degrees(1)),
+    **dict.fromkeys(("h", "hour", "hours", "hourangle"), 15.0),
+    **{"arcmin": 1 / 60, "arcsec": 1 / 3600, "mas": 1 / 3.6e6},
 }
 
 
@@ -144,10 +141,10 @@ def _number(cell: str) -> float:
 
 def _check_marks(table: Table, index: int, cells: list[str]) -> None:
     """A comma or a point before three digits must be the decimal mark that the column's other cells use."""
-    doubtful = [row for row, cell in enumerate(cells) if _DOUBTFUL.fullmatch(cell)]
-    clear = (cell for cell in cells if not _DOUBTFUL.fullmatch(cell))
+    ambiguous = [row for row, cell in enumerate(cells) if _AMBIGUOUS.fullmatch(cell)]
+    clear = (cell for cell in cells if not _AMBIGUOUS.fullmatch(cell))
     mark = "," if any(cell.rfind(",") > cell.rfind(".") for cell in clear) else "."
-    if (row := next((row for row in doubtful if mark not in cells[row]), None)) is not None:
+    if (row := next((row for row in ambiguous if mark not in cells[row]), None)) is not None:
         raise UsageError(
             f"{table.where(row)}: in {table.names[index]} = {cells[row]}, the mark may be for decimals or "
             "thousands; save the file with decimal points and no thousands separator"

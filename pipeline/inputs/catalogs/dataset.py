@@ -16,13 +16,13 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from fpfpipe.errors import FpfpipeError, InputError, UsageError
-from fpfpipe.graph.fingerprints import MISSING, fingerprint
 from fpfpipe.inputs.catalogs import columns
 from fpfpipe.inputs.catalogs.partitions import Partitions, find_partitions, is_folder, list_files, system_of
 from fpfpipe.inputs.catalogs.settings import TableSettings
 from fpfpipe.inputs.catalogs.sky import Cone, SkyColumns
 from fpfpipe.inputs.catalogs.tables import Table, arrow_table
 from fpfpipe.inputs.files.urls import cause, is_url, is_web, locate, redact
+from fpfpipe.inputs.finding.fingerprints import MISSING, fingerprint
 from fpfpipe.stages.numerics.arrays import Doubles
 
 # Row groups are kept for the visit's other CCDs up to this many bytes: three of a million rows of Gaia.

@@ -165,11 +165,7 @@ def _parse_body(
         number = line + skipped
         if cells[: len(names)] == names:  # files were joined end to end
             continue
-        if (
-            not table.rows
-            and not _has_numbers(cells)
-            and any(cell and _UNIT.fullmatch(cell) for cell in cells)
-        ):
+        if not table.rows and not _has_numbers(cells) and any(map(_UNIT.fullmatch, filter(None, cells))):
             table.units.update(zip(names, cells, strict=False))
         elif footer is None and table.rows and sum(map(bool, cells)) == 1 and len(cells) < len(names):
             footer = number, cells  # such as "(25 rows)"; an error unless it is the last line

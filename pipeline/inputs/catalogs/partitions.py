@@ -68,9 +68,8 @@ def is_folder(path: str) -> bool:
 def find_partitions(folder: str) -> Partitions:
     folder = _primary(folder)
     about = _properties(folder, *_PROPERTIES)
-    radec = (
-        (about["hats_col_ra"], about["hats_col_dec"]) if {"hats_col_ra", "hats_col_dec"} <= {*about} else None
-    )
+    ra, dec = about.get("hats_col_ra"), about.get("hats_col_dec")
+    radec = None if ra is None or dec is None else (ra, dec)
     # A margin's rows lie outside the pixels that its files are named after.
     is_tiled = about.get("dataproduct_type") != "margin"
     if about and (listing := _text(f"{folder}/partition_info.csv")):
@@ -96,10 +95,9 @@ def list_files(folder: str) -> dict[str, dict[str, Any]]:
         walk = os.walk(folder, followlinks=True)
         found = {f"{parent}/{name}": {} for parent, _, names in walk for name in names}
     inside = {path[start:]: about for path, about in found.items() if not re.search(r"/[._]", path[start:])}
+    chosen = [name for name in inside if name.lower().endswith(_SUFFIXES)]
     # Hive, Trino and Athena give their files no suffix.
-    chosen = [name for name in inside if name.lower().endswith(_SUFFIXES)] or [
-        name for name in inside if re.search(r"/\d[^/.]*_[^/.]+$", name)
-    ]
+    chosen = chosen or [name for name in inside if re.search(r"/\d[^/.]*_[^/.]+$", name)]
     return {folder + name: inside[name] for name in sorted(chosen, key=_by_number)}
 
 

@@ -103,11 +103,8 @@ def plan_pieces(
 
 def _find_columns(table: Table, settings: ColorSettings, id: str | None, usual_color: str | None) -> _Columns:
     sky = SkyColumns.find(table, settings, moving=False)
-    index = (
-        require(table.name, table.names, id, "id")
-        if id
-        else find_first(table.names, _IDS if id is None else [])
-    )
+    usual_ids = _IDS if id is None else ()
+    index = require(table.name, table.names, id, "id") if id else find_first(table.names, usual_ids)
     color = color_columns(table, settings.column) if settings.column else []
     for name in (usual_color, "color", "colour") if settings.column is None else ():
         with contextlib.suppress(UsageError):

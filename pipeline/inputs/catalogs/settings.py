@@ -44,11 +44,7 @@ class CatalogSettings(TableSettings):
         choices=("positions", "vouch"),
     )
     match_radius: float = setting(
-        1.0,
-        "How near a detection its vouching star lies.",
-        unit="arcsec",
-        minimum=1e-3,
-        maximum=60,
+        1.0, "How near a detection its vouching star lies.", unit="arcsec", minimum=1e-3, maximum=60
     )
     x: str | None = setting(None, "The column of pixel positions along a row.")
     y: str | None = setting(None, "The column of pixel positions along a column.")

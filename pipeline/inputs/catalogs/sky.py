@@ -18,7 +18,7 @@ from fpfpipe.inputs.catalogs.tables import Table
 from fpfpipe.stages.data.sky import sky_axes
 from fpfpipe.stages.numerics.arrays import Doubles
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("fpfpipe")
 
 # Usual column names as `names.plain` spells them, the preferred first.
 _SKY = [

@@ -36,11 +36,9 @@ class Table:
         return (self.units.get(name) or (stated[1] if stated else "")).strip("()[] ")
 
     def where(self, row: int) -> str:
-        return (
-            f"{self.name}, line {self.lines[row]}"
-            if self.lines
-            else f"{self.name}, row {self.first_row + row + 1}"
-        )
+        if self.lines:
+            return f"{self.name}, line {self.lines[row]}"
+        return f"{self.name}, row {self.first_row + row + 1}"
 
 
 def read_table(path: str, is_header: IsHeader, encoding: str | None = None) -> Table:
@@ -134,9 +132,7 @@ def _read_votable(data: bytes, text: str, name: str, is_header: IsHeader) -> Tab
     if "\udc80" <= max(text) <= "\udcff":  # the parser knows a code page that the file declares
         content = data.lstrip()
     else:
-        content = (
-            b'<?xml version="1.0"?>' + text[text.index("<VOTABLE") if "<VOTABLE" in text else 0 :].encode()
-        )
+        content = b'<?xml version="1.0"?>' + text[max(text.find("<VOTABLE"), 0) :].encode()
     with warnings.catch_warnings(action="ignore"):
         tables = list(votable.parse(io.BytesIO(content), verify="ignore").iter_tables())
     if not tables:

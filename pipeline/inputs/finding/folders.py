@@ -81,9 +81,8 @@ class Folders:
     def may_exist(self, path: str) -> bool:
         if not is_url(path):
             return os.path.lexists(path)
-        folder, name = split(path)
         try:
-            return self._holds(folder, _stem(name).lower()) or bool(filesystem(path).info(path))
+            return self._holds(*stem_key(path)) or bool(filesystem(path).info(path))
         except FileNotFoundError as error:
             return cause(error) != "no such file"
         except Exception:  # reading the file will meet the same trouble, and report it
@@ -113,7 +112,7 @@ class Folders:
         self._add_side(self._folder(folder), name, path, listed=False)
 
     def is_side(self, path: str, named: set[tuple[str, str]]) -> bool:
-        """`named` has the `place` of the files that count as present although no listing shows them."""
+        """`named` has the `stem_key` of files that count as present though no listing shows them."""
         folder, name = split(path)
         return any(
             (rule != _HEAD_RULE and self._rules[rule].certain)
@@ -192,7 +191,7 @@ class Folders:
                 folder.is_store = True
 
 
-def place(path: str) -> tuple[str, str]:
+def stem_key(path: str) -> tuple[str, str]:
     """A file's folder, and its stem in lower case."""
     folder, name = split(path)
     return folder, _stem(name).lower()

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from fpfpipe.errors import UsageError
 from fpfpipe.inputs.cameras.conventions import side_rules
 from fpfpipe.inputs.files.urls import cause, filesystem, is_url, is_web, locate, redact, split
-from fpfpipe.inputs.finding.folders import FITS_SUFFIX, Folders, forget_links, is_fits_name, place, stem_of
+from fpfpipe.inputs.finding.folders import FITS_SUFFIX, Folders, forget_links, is_fits_name, stem_key, stem_of
 from fpfpipe.inputs.finding.lists import expand_lists
 from fpfpipe.inputs.settings import InputSettings
 
@@ -98,7 +98,7 @@ def _with_sides(named: dict[str, bool], folders: Folders, planes: bool) -> list[
     unlisted = [path for path in named if is_url(path) or not FITS_SUFFIX.search(path)]
     for path in unlisted:
         folders.note(path)
-    present = {place(path) for path in unlisted if not path.lower().endswith(".head")}
+    present = {stem_key(path) for path in unlisted if not path.lower().endswith(".head")}
     exposures = []
     for path, outright in named.items():
         if not folders.is_side(path, present):

@@ -43,9 +43,8 @@ def test_psfex_can_be_given_exactly_the_stars_of_our_own_fit(mosaic, catalogue):
     assert stars.psf_star.all()
     with run_psfex(catalogue, *ALL_STARS, "-SAMPLE_FLAGMASK", "0x01fe") as hdus:
         assert hdus[1].header["LOADED"] == np.count_nonzero(~stars.reserved) < len(stars)
-        assert hdus[1].header["PSF_FWHM"] == pytest.approx(
-            stars.fwhm.median(), rel=0.25
-        )  # it sets the sampling
+        # It sets the sampling.
+        assert hdus[1].header["PSF_FWHM"] == pytest.approx(stars.fwhm.median(), rel=0.25)
 
 
 def test_a_vignette_is_the_image_about_the_pixel_of_its_centroid(mosaic, catalogue):
@@ -63,7 +62,6 @@ def test_the_half_light_radius_and_elongation_are_those_of_the_stars(single):
     export(one.store, "ldac", str(one.output))
     stars = fits.getdata(one.output / "one.cat", 2)
     true = galsim.Convolve(galsim.Moffat(4.0, fwhm=4.0), galsim.Box(1, 1)).calculateHLR(scale=0.1)
-    assert np.median(stars["FLUX_RADIUS"]) == pytest.approx(
-        true, rel=0.03
-    )  # the aperture misses 1% of the flux
+    # The aperture misses 1% of the flux.
+    assert np.median(stars["FLUX_RADIUS"]) == pytest.approx(true, rel=0.03)
     assert np.median(stars["ELONGATION"]) == pytest.approx(1.05 / 0.95, abs=0.015)

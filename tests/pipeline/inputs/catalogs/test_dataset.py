@@ -11,11 +11,11 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 from fpfpipe.errors import InputError, UsageError
-from fpfpipe.graph.fingerprints import MISSING, content_of, fingerprint
 from fpfpipe.inputs.catalogs import dataset
 from fpfpipe.inputs.catalogs.catalog import open_catalog
 from fpfpipe.inputs.catalogs.colors import open_colors
 from fpfpipe.inputs.catalogs.settings import CatalogSettings, ColorSettings
+from fpfpipe.inputs.finding.fingerprints import MISSING, content_of, fingerprint
 from fpfpipe.inputs.wcs.sky_map import read_wcs
 from tests.buckets import s3_server
 from tests.pipeline.inputs.catalogs.surveys import all_sky, by_healpix, write_hats

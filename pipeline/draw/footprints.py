@@ -10,12 +10,12 @@ from fpfpipe.store.records import VisitRecord
 from fpfpipe.store.root import Store
 
 
-def survey_visits(work: Work, names: Sequence[str]) -> list[Footprint | Problem]:
+def find_footprints(work: Work, names: Sequence[str]) -> list[Footprint | Problem]:
     """Only the records are read. A visit that has just gone is passed over."""
-    return [found for found in work.store.map(lambda name: _survey(work.store, name), names) if found]
+    return [found for found in work.store.map(lambda name: _footprint(work.store, name), names) if found]
 
 
-def _survey(store: Store, name: str) -> Footprint | Problem | None:
+def _footprint(store: Store, name: str) -> Footprint | Problem | None:
     try:
         if (record := store.current_visit(name)) is None:
             return None
@@ -30,7 +30,7 @@ def _survey(store: Store, name: str) -> Footprint | Problem | None:
 
 
 def reopen(store: Store, name: str, version: str) -> VisitCcds:
-    """Raises StoreError unless the visit is still as it was surveyed."""
+    """Raises StoreError unless the visit is still as it was when its footprint was taken."""
     record = store.current_visit(name)
     if record is None or _version(record) != version:
         raise StoreError(f"{store}: visit {name!r} changed while it was drawn: give the same command again")
