@@ -74,13 +74,13 @@ EXERCISES: list[Callable[[], None]] = [
     partial(centre_stamps, "pooled"),  # the longest by far
     partial(measure_image, rice=True, only_stamps=True),
     partial(centre_stamps, "poly", masked=True),
-    draw_psf,
     *(partial(centre_stamps, method, masked=True) for method in METHODS),
     partial(measure_image, rice=False, catalog=True),
     partial(measure_image, rice=False),
 ]
-# For the kernels that only hard fields need. A first run does not wait for these, but a site compiles them.
-RARE_EXERCISES: list[Callable[[], None]] = [resolve_crowd]
+# For the kernels that only hard fields and the readers of a store need. A first run does not wait for these,
+# but a site compiles them.
+RARE_EXERCISES: list[Callable[[], None]] = [resolve_crowd, draw_psf]
 
 
 def main(receipt: Path, exercises: list[Callable[[], None]]) -> NoReturn:

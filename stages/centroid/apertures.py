@@ -101,7 +101,7 @@ def _apertures(width: float, room: float, shape: tuple[int, int]) -> Apertures:
     )
 
 
-@kernel()
+@kernel(unroll=False)
 def _measure(stars: Stars, edges: Singles, gradient: Doubles, values: Singles) -> None:
     _, ny, nx = stars.stamps.shape
     image, along_x, along_y, sums = zeros(ny, nx), zeros(4, nx), zeros(4, ny), zeros(4, 4)

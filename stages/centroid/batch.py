@@ -108,7 +108,7 @@ class Batch:
         return Centroids(columns[0], columns[1], columns[2], columns[3], flags)
 
 
-@kernel()
+@kernel(unroll=False)
 def _set_flags(table: Singles, ny: int, nx: int, flags: Flags, spoilt: Rows) -> int:
     """Set the flags that hold for every method, and ROOM. List the stars to inpaint, and count them."""
     count = 0
@@ -127,7 +127,7 @@ def _set_flags(table: Singles, ny: int, nx: int, flags: Flags, spoilt: Rows) -> 
     return count
 
 
-@kernel()
+@kernel(unroll=False)
 def _finish(table: Singles, values: Singles, fill_errors: Singles, columns: Doubles, flags: Flags) -> None:
     for star in range(len(table)):
         row, x, y, variance = table[star], values[star, 0], values[star, 1], values[star, 2] + values[star, 3]

@@ -17,7 +17,7 @@ MEDIAN_CHI2 = math.log(4)  # of two axes
 EVIDENCE = 1.5  # a degree, or scatter among the stars, counts once it is this many σ above what noise gives
 
 # For the steps of a kernel that make arrays.
-step = kernel(no_cpython_wrapper=True)
+step = kernel(no_cpython_wrapper=True, forceinline=False)
 
 
 class Fields(NamedTuple):

@@ -11,7 +11,7 @@ from fpfpipe.stages.jit import inner, kernel
 QUIETEST = 1e-6  # the least noise, over the largest pixel: float32 has rounded away anything less
 
 
-@kernel()
+@kernel(unroll=False)
 def first_fit(stars: Stars, search: bool) -> None:
     """Complete the table, whose σ is NaN where it is to be measured.
 

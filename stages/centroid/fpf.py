@@ -98,7 +98,7 @@ def _padded(rows: list[Doubles]) -> Singles:
     return np.pad(np.array(rows, np.float32), ((0, -len(rows) % GROUP), (0, 0)))
 
 
-@kernel()
+@kernel(unroll=False)
 def fit_phases(stars: Stars, limits: Singles, modes: Modes, values: Singles) -> None:
     _, ny, nx = stars.stamps.shape
     size, waves_x, waves_y = len(modes.k2), len(modes.waves_x), len(modes.waves_y)

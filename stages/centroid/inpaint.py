@@ -19,7 +19,7 @@ FIND_SPIKES, FIND_NEIGHBOURS, SETTLE, DONE = 0, 1, 2, 4
 BRIDGE_ERROR, FILL_ERROR, WING_ERROR = 0.06, 0.5, 0.6
 
 
-@kernel()
+@kernel(unroll=False)
 def inpaint(stars: Stars, search: bool, inpainted: Singles, perturbed: Singles) -> None:
     """Write the stamps inpainted, and again with the model's error added. Refit the stars' table."""
     _, ny, nx = stars.stamps.shape

@@ -173,7 +173,7 @@ def clear(block: Block) -> None:
             block[row, column] = 0
 
 
-@kernel(no_cpython_wrapper=True, no_cfunc_wrapper=True)
+@kernel(no_cpython_wrapper=True, forceinline=False)
 def zeros(rows: int, columns: int) -> Block:
     block = _view(np.empty((rows * columns + 1) * LANES, np.float32), (rows, columns))
     clear(block)

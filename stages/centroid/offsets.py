@@ -52,7 +52,7 @@ class Sample(NamedTuple):
     fluxes: Singles  # (2, n): in the whole stamp, and taken off it as sky
 
 
-@kernel()
+@kernel(unroll=False)
 def fit_offsets(
     windows: Apertures,
     table: Singles,

@@ -26,7 +26,7 @@ def _measure(stars: Stars) -> Singles:
     return values
 
 
-@kernel()
+@kernel(unroll=False)
 def _fit_peaks(stars: Stars, values: Singles) -> None:
     _, ny, nx = stars.stamps.shape
     image, along_x, along_y = zeros(ny, nx), zeros(4, nx), zeros(4, ny)

@@ -10,20 +10,22 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",  # division by zero gives inf or NaN
     # Lets sums vectorise. Blanket fastmath would also remove the NaN checks that the flags rest on.
     "fastmath": {"reassoc", "contract", "arcp", "nsz"},
-    # A call that is not inlined goes to one copy of the callee when just compiled, and to another, which may
-    # sum in another order, when loaded from the cache. A first run would then differ from later ones.
+    # A function that is long, or called from many places and seldom, compiles faster with this off.
     "forceinline": True,
     "no_cfunc_wrapper": True,  # no kernel is called from C
 }
 
 
-def kernel(**options: Any) -> Callable[[Function], Function]:
-    """Compile with numba on first use, and cache the machine code wherever there is a place for it."""
+def kernel(unroll: bool = True, **options: Any) -> Callable[[Function], Function]:
+    """Compile with numba on first use, and cache the machine code wherever there is a place for it.
+
+    Without `unroll` it compiles in as little as half the time, and tight loops over plain numbers are slower.
+    """
 
     def compile_lazily(function: Function) -> Function:
         from fpfpipe.stages.jit.cache import cached_jit
 
-        return cast(Function, cached_jit(function, _OPTIONS | options))
+        return cast(Function, cached_jit(function, _OPTIONS | options, unroll))
 
     return compile_lazily
 

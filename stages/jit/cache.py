@@ -20,7 +20,7 @@ import numba
 from fpfpipe.stages.jit import cpus, files, fingerprint
 
 # Raise this when a change in this folder alters the machine code, or how a file holds it.
-_FORMAT = 1
+_FORMAT = 2
 
 # What this folder uses of numba beyond its documented interface. pyproject.toml bounds the version.
 _PRIVATE = {
@@ -36,23 +36,36 @@ _PRIVATE = {
     "optimize": "numba.core.codegen:JITCodeLibrary._optimize_final_module",
     "finalize": "numba.core.codegen:JITCodeLibrary._finalize_final_module",
     "module_for_linking": "numba.core.codegen:JITCodeLibrary._get_module_for_linking",
+    "function_passes": "numba.core.codegen:CPUCodegen._function_pass_manager",
+    "optimize_functions": "numba.core.codegen:JITCodeLibrary._optimize_functions",
+    "symbols": "numba.core.codegen:JitEngine._load_defined_symbols",
+    "module_passes": "numba.core.codegen:CPUCodegen._module_pass_manager",
+    "call_template": "numba.core.dispatcher:Dispatcher.get_call_template",
+    "implementation": "numba.core.types.functions:BaseFunction.get_impl_key",
     "quick_compiler": "fpfpipe.stages.jit.shortcuts:QuickCompiler",
+    "compact_compiler": "fpfpipe.stages.jit.shortcuts:CompactCompiler",
+    "pack": "fpfpipe.stages.jit.shortcuts:pack",
+    "unpack": "fpfpipe.stages.jit.shortcuts:unpack",
+    "ignore_literals": "fpfpipe.stages.jit.shortcuts:ignore_literals",
 }
 # Options that numba does not promise to keep. The kernels are right without them, only slower.
 _PRIVATE_OPTIONS = ("_nrt", "forceinline", "no_cfunc_wrapper")
 
 
-def cached_jit(function: Callable[..., Any], options: dict[str, Any]) -> Any:
+def cached_jit(function: Callable[..., Any], options: dict[str, Any], unroll: bool) -> Any:
     """`numba.njit` with our cache or, if numba has moved what that needs, with its own and a warning."""
     options = {name: value for name, value in options.items() if _is_known(name)}
     is_intact = all(map(_private, _PRIVATE))
-    shortcuts = {"pipeline_class": _private("quick_compiler")} if is_intact else {}
+    shortcuts = (
+        {"pipeline_class": _private("quick_compiler" if unroll else "compact_compiler")} if is_intact else {}
+    )
     dispatcher = numba.njit(**options, **shortcuts)(function)
     if dispatcher is function:  # NUMBA_DISABLE_JIT
         return dispatcher
     if is_intact and hasattr(dispatcher, "_cache"):
-        cache = dispatcher._cache = _Cache(dispatcher)
+        cache = dispatcher._cache = _Cache(dispatcher, unroll)
         dispatcher.compile = functools.partial(cache.compile_in_turn, dispatcher.compile)
+        _private("ignore_literals")(dispatcher)
         return dispatcher
     _warn("its compiler", "kernels are compiled and cached in its own, slower way")
     with contextlib.suppress(RuntimeError):  # no folder is writable
@@ -91,8 +104,8 @@ class _Cache:
 
     cache_path = None
 
-    def __init__(self, dispatcher: Any) -> None:
-        self._dispatcher = dispatcher
+    def __init__(self, dispatcher: Any, unroll: bool) -> None:
+        self._dispatcher, self._unroll = dispatcher, unroll
 
     def compile_in_turn(self, compile: Callable[[Any], Any], signature: Any) -> Any:
         """Of the processes that share a folder, one compiles a kernel and the others then load it."""
@@ -107,15 +120,12 @@ class _Cache:
         _private("start_runtime")(context)
         for path in self._copies(signature):
             with contextlib.suppress(OSError, EOFError, pickle.UnpicklingError):  # torn by a power cut
-                return _private("rebuild")(context, *pickle.loads(path.read_bytes()))
+                return _private("unpack")(context, *pickle.loads(path.read_bytes()))
         return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
         if not result.library.has_dynamic_globals:  # which are addresses in this process
-            *parts, environments = _private("reduce")(result)
-            # To load a callee's environment imports its module, often half of numba. An empty one is unread.
-            parts.append(tuple(each for each in environments if each.consts))
-            files.keep(self._name(signature), _private("dumps")(tuple(parts)))
+            files.keep(self._name(signature), _private("dumps")(_private("pack")(result)))
 
     def flush(self) -> None:
         """Nothing to do, since no file is ever stale under its name."""
@@ -126,7 +136,7 @@ class _Cache:
             yield from files.copies(f"{files.PORTABLE}/{self._name(signature, portable)}")
 
     def _name(self, signature: Any, portable: str | None = None) -> str:
-        kernel = fingerprint.of_kernel(self._dispatcher), fingerprint.of_signature(signature)
+        kernel = fingerprint.of_kernel(self._dispatcher), fingerprint.of_signature(signature), self._unroll
         system, *own = _private("describe_cpu")(self._dispatcher.targetctx.codegen())
         cpu = (system, portable, "") if portable else (system, *own)  # with its name and its features
         compiler = (_FORMAT, sys.implementation.cache_tag, numba.__version__, numba.config.BOUNDSCHECK)  # type: ignore[attr-defined]
