@@ -54,17 +54,15 @@ PROLOGUE = f"export MALLOC_MMAP_THRESHOLD_={OWN_MAPPING_BYTES} MALLOC_TRIM_THRES
 
 
 @contextmanager
-def start_cluster(file: ClusterFile, dashboard: int | None = None) -> Iterator[Client]:
+def start_cluster(file: ClusterFile, options: dict[str, Any], dashboard: int | None) -> Iterator[Client]:
     """Submit the jobs that `file` describes, wait for the first worker, and cancel them at the end."""
-    job_class = pkgutil.resolve_name(BATCH_JOBS[file.system])
-    options = _job_options(file, job_class)
     with ExitStack() as stack:
         stack.enter_context(dask.config.set(dask_settings(dashboard)))
         # Without `tls`, Dask's own configuration may still name the site's certificates.
         own_keys = options.pop("tls", False)
         security = stack.enter_context(_keys_in(options["log_directory"])) if own_keys else Security()
         options["worker_extra_args"] += _tls_arguments(security)
-        servers = _servers(file, job_class, options, security, dashboard)
+        servers = _servers(file, options, security, dashboard)
         address, jobs = stack.enter_context(in_background(servers))
         client = stack.enter_context(open_client(address, security))
         Watch(client, jobs.progress).threads()
@@ -73,12 +71,9 @@ def start_cluster(file: ClusterFile, dashboard: int | None = None) -> Iterator[C
 
 @asynccontextmanager
 async def _servers(
-    file: ClusterFile,
-    job_class: type[Job],
-    options: dict[str, Any],
-    security: Security,
-    dashboard: int | None,
+    file: ClusterFile, options: dict[str, Any], security: Security, dashboard: int | None
 ) -> AsyncIterator[tuple[str, Jobs]]:
+    job_class = pkgutil.resolve_name(BATCH_JOBS[file.system])
     async with run_scheduler(_host(file, options["interface"]), security, dashboard) as scheduler:
         try:
             jobs = Jobs(scheduler, lambda name: job_class(scheduler.address, name, **options), file.scaling)
@@ -88,8 +83,9 @@ async def _servers(
             yield scheduler.address, jobs
 
 
-def _job_options(file: ClusterFile, job_class: type[Job]) -> dict[str, Any]:
+def job_options(file: ClusterFile) -> dict[str, Any]:
     """Check the file's table, and fill it up from the user's jobqueue.yaml and then from our defaults."""
+    job_class = pkgutil.resolve_name(BATCH_JOBS[file.system])
     known = {"tls", *inspect.signature(job_class).parameters, *inspect.signature(Job).parameters}
     check_keys(file.table, file.options, sorted(known - WITHHELD))
     for key, (kind, description) in TYPES.items():

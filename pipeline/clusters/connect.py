@@ -4,7 +4,7 @@ import importlib
 import logging
 import os
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 
 import dask.config
 from distributed import Client
@@ -12,13 +12,12 @@ from distributed import Client
 from fpfpipe.clusters.existing import existing_cluster
 from fpfpipe.clusters.local import default_workers, local_cluster
 from fpfpipe.clusters.memory import parse_limit
-from fpfpipe.clusters.settings import DASHBOARD_PORT, read_cluster_file
+from fpfpipe.clusters.settings import DASHBOARD_PORT, ClusterFile, read_cluster_file
 from fpfpipe.clusters.versions import check_scheduler
 from fpfpipe.clusters.watch import WAIT, Watch
 from fpfpipe.errors import UsageError
 
 
-@contextmanager
 def connect(
     *,
     workers: int | None,
@@ -28,8 +27,10 @@ def connect(
     in_process: bool,
     dashboard: int | bool | None = None,
     memory_limit: str | int | None = None,
-) -> Iterator[Client]:
-    """Yield a client with at least one worker, and afterwards close only what was started here.
+) -> AbstractContextManager[Client]:
+    """A client with at least one worker, which afterwards closes only what was started for it.
+
+    Wrong options raise UsageError now. Nothing starts until the context is entered.
 
     At most one of `workers`, `scheduler` (an address or a scheduler file), `cluster` (a cluster file) and
     `client` is given. With `in_process`, local workers are threads of this process, unless they have a
@@ -41,16 +42,13 @@ def connect(
     if limit is not None and any(each is not None for each in (client, scheduler, cluster)):
         raise UsageError("the memory limit is for local workers: a cluster's own settings limit its workers")
     if client is not None:
-        yield _checked(client)
-        return
+        return _checked(client)
     if scheduler is not None:
-        source = existing_cluster(os.fspath(scheduler))
-    elif cluster is not None:
-        source = _described_cluster(os.fspath(cluster), port)
-    else:
-        source = local_cluster(workers or default_workers(), in_process and not limit, port, limit)
-    with _quiet_dask(), source as started:
-        yield started
+        return _quietly(existing_cluster(os.fspath(scheduler)), {})
+    if cluster is not None:
+        file = read_cluster_file(os.fspath(cluster))
+        return _quietly(_described_cluster(file, port), {WAIT: file.scaling.wait})
+    return _quietly(local_cluster(workers or default_workers(), in_process and not limit, port, limit), {})
 
 
 def _dashboard_port(dashboard: int | bool | None) -> int | None:
@@ -68,17 +66,16 @@ def _dashboard_port(dashboard: int | bool | None) -> int | None:
     return port
 
 
-def _checked(client: Client) -> Client:
+@contextmanager
+def _checked(client: Client) -> Iterator[Client]:
     if not isinstance(client, Client) or client.asynchronous or client.status != "running":
         raise UsageError(f"client must be an open, synchronous dask.distributed.Client, not {client!r}")
     check_scheduler(client)
     Watch(client).threads()
-    return client
+    yield client
 
 
-@contextmanager
-def _described_cluster(path: str, dashboard: int | None) -> Iterator[Client]:
-    file = read_cluster_file(path)
+def _described_cluster(file: ClusterFile, dashboard: int | None) -> AbstractContextManager[Client]:
     extra = "kubernetes" if file.system == "kubernetes" else "jobqueue"
     if file.system == "kubernetes" and dashboard is not None:
         raise UsageError(f"{file.table} has its own dashboard, at port 8787 of the scheduler's service")
@@ -86,25 +83,23 @@ def _described_cluster(path: str, dashboard: int | None) -> Iterator[Client]:
         if file.system == "kubernetes":
             from fpfpipe.clusters import kubernetes
 
-            cluster = kubernetes.start_cluster(file)
-        else:
-            from fpfpipe.clusters import batch
+            return kubernetes.start_cluster(file, kubernetes.read_manifest(file))
+        from fpfpipe.clusters import batch
 
-            cluster = batch.start_cluster(file, dashboard)
+        return batch.start_cluster(file, batch.job_options(file), dashboard)
     except ImportError as error:
         raise UsageError(
             f'{file.table} needs the {extra} extra: pip install ".[{extra}]" in a clone of fpfpipe ({error})'
         ) from error
-    with dask.config.set({WAIT: file.scaling.wait}), cluster as client:
-        yield client
 
 
 @contextmanager
-def _quiet_dask() -> Iterator[None]:
+def _quietly(cluster: AbstractContextManager[Client], settings: dict[str, float]) -> Iterator[Client]:
     # Dask logs every connection, and a traceback for each fault that the run reports in its own words.
     verbose = logging.getLogger("fpfpipe").isEnabledFor(logging.DEBUG)
     with ExitStack() as stack:
         for logger in map(logging.getLogger, () if verbose else ("distributed", "tornado.application")):
             stack.callback(logger.setLevel, logger.level)
             logger.setLevel(logging.CRITICAL)
-        yield
+        stack.enter_context(dask.config.set(settings))
+        yield stack.enter_context(cluster)

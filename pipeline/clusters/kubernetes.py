@@ -41,9 +41,8 @@ class KubernetesSettings(Settings):
 
 
 @contextmanager
-def start_cluster(file: ClusterFile) -> Iterator[Client]:
+def start_cluster(file: ClusterFile, manifest: dict[str, Any]) -> Iterator[Client]:
     """Create the cluster that `file` describes, wait for the first worker, and delete it at the end."""
-    manifest = _manifest(file)
     name = manifest["metadata"]["name"]
     log.info("waiting at most %g s for the scheduler of DaskCluster %s", file.scaling.wait, name)
     with in_background(_pods(manifest, file.scaling)) as address, open_client(address) as client:
@@ -52,7 +51,7 @@ def start_cluster(file: ClusterFile) -> Iterator[Client]:
         yield client
 
 
-def _manifest(file: ClusterFile) -> dict[str, Any]:
+def read_manifest(file: ClusterFile) -> dict[str, Any]:
     """The user's manifest, with our number of workers and a name that no other run has."""
     settings = make_settings(file.table, KubernetesSettings, file.options)
     if settings.manifest is None:

@@ -45,14 +45,16 @@ class ComputeOptions:
     memory_limit: str | int | None = None
 
     def check(self) -> None:
-        """Raises UsageError."""
+        """Raises UsageError, so that wrong options stop a command before it writes anything."""
         names = ("client", "workers", "scheduler", "cluster")
         if len(given := [name for name in names if getattr(self, name) is not None]) > 1:
             raise UsageError(f"{' and '.join(given)} both say where to compute: give one of them")
         if self.workers is not None and self.workers < 1:
             raise UsageError(f"workers must be 1 or more, not {self.workers}")
-        if self.cluster is not None:
-            read_cluster_file(self.cluster)
+        if (self.cluster, self.dashboard, self.memory_limit) != (None, None, None):
+            from fpfpipe.clusters.connect import connect
+
+            connect(**vars(self), in_process=False)  # not entered, so it starts nothing
 
 
 class Pool(contextlib.ExitStack):

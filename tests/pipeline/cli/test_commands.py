@@ -49,6 +49,8 @@ def test_the_status_counts_what_the_table_holds(small_field):
         (["run", "-o", "store"], "no store is there"),
         (["run", "absent.fits", "-o", "store"], "absent.fits: no such file"),
         (["run", "single.fits", "-o", "store", "--workers", "0"], "workers must be 1 or more"),
+        (["run", "single.fits", "-o", "store", "--memory-limit", "4"], "the memory limit must be"),
+        (["run", "single.fits", "-o", "store", "--dashboard", "99999"], "the dashboard's port must be"),
         (["run", "single.fits", "-o", "store", "--config", "absent.toml"], "absent.toml"),
         (["run", "single.fits", "-o", "."], "is not an fpfpipe store"),
         (["run", "single.fits", "-o", "nonsense://store"], "nonsense"),

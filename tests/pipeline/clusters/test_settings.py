@@ -2,6 +2,7 @@ import sys
 
 import pytest
 
+import fpfpipe
 from fpfpipe.clusters.settings import read_cluster_file
 from fpfpipe.errors import UsageError
 from tests.pipeline.clusters.options import cluster_file, connect_with
@@ -37,6 +38,14 @@ def test_a_mistake_is_named_with_its_file(tmp_path, monkeypatch, text, cause):
     path = cluster_file(tmp_path, text)
     with pytest.raises(UsageError, match=f"cluster.toml.*{cause}"), connect_with(cluster=path):
         pass
+
+
+@pytest.mark.parametrize("text", [JOB + 'wall_time = "1:00"', "[kubernetes]"])
+def test_a_mistake_in_the_systems_table_stops_a_run_before_it_makes_a_store(tmp_path, text):
+    (tmp_path / "image.fits").touch()
+    with pytest.raises(UsageError, match=r"cluster\.toml"):
+        fpfpipe.run(tmp_path / "image.fits", tmp_path / "store", cluster=cluster_file(tmp_path, text))
+    assert not (tmp_path / "store").exists()
 
 
 def test_keys_may_be_spelled_as_in_dasks_own_files(tmp_path):
