@@ -3,7 +3,7 @@
 #
 #     sbatch deploy/run.sbatch exposures -o field.fpf
 #
-# If the time runs out, submit it again: finished exposures are skipped.
+# If the time runs out, submit it again: finished visits are skipped.
 
 #SBATCH --job-name=fpfpipe
 #SBATCH --nodes=1

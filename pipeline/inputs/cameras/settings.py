@@ -10,7 +10,7 @@ from fpfpipe.stages.settings import Settings, setting
 class VisitSettings(Settings):
     """Which files make a visit. What is left unset comes from `cameras.toml`."""
 
-    group: bool = setting(True, "Join the files of one exposure into a visit. If false, each file is one.")
+    group: bool = setting(True, "Join files into visits by their headers. If false, each file is a visit.")
     visit_keys: tuple[str, ...] | None = setting(
         None, "Header keywords whose values together name the visit, like EXPNUM."
     )

@@ -40,7 +40,7 @@ class CatalogSettings(TableSettings):
     path: str | None = setting(None, "A catalogue of stars: a table, or a partitioned Parquet data set.")
     role: str = setting(
         "positions",
-        "positions takes the place of detection. vouch keeps as PSF stars only the detections that it lists.",
+        "Whether its positions take the place of detection, or it vouches for those that may be PSF stars.",
         choices=("positions", "vouch"),
     )
     match_radius: float = setting(
