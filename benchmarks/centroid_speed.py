@@ -81,7 +81,7 @@ def main() -> None:
     print(describe_hardware(), end="\n\n")
     header = ["FWHM, px", "method", "µs a star", "`sep.winpos`", "µs a star", "ratio"]
     print_table(header, [row for fwhm in FWHMS for row in compare(fwhm)])
-    kernels = {"noise, sky and core": first_fit.first_fit, "phase fit": fpf.fit_phases}
+    kernels = {"noise, sky and core": first_fit.search, "phase fit": fpf.fit_phases}
     print_table(["kernel", "vector instructions"], [[name, vector_share(k)] for name, k in kernels.items()])
 
 

@@ -12,8 +12,8 @@ import numpy as np
 from numba.extending import register_jitable
 
 from fpfpipe.stages.centroid import blocks, cores
-from fpfpipe.stages.centroid.blocks import Stars
-from fpfpipe.stages.centroid.lanes import LANES, Block, Lanes, write, zeros
+from fpfpipe.stages.centroid.blocks import Span, Stars, Windows
+from fpfpipe.stages.centroid.lanes import LANES, Block, Lanes, spread, write, zeros
 from fpfpipe.stages.centroid.locate import MOFFAT_RADIUS2
 from fpfpipe.stages.centroid.wings import Rings, describe_rings
 from fpfpipe.stages.jit import inner, kernel
@@ -49,7 +49,7 @@ class Apertures(NamedTuple):
     rings: Rings
 
     def measure(self, stars: Stars) -> Singles:
-        values = np.empty((len(stars.rows), MOMENTS + 2 * APERTURES), np.float32)
+        values = np.empty((len(stars.table), MOMENTS + 2 * APERTURES), np.float32)
         _measure(stars, self.edges, self.gradient, values)
         return values
 
@@ -104,34 +104,37 @@ def _apertures(width: float, room: float, shape: tuple[int, int]) -> Apertures:
 @kernel(unroll=False)
 def _measure(stars: Stars, edges: Singles, gradient: Doubles, values: Singles) -> None:
     _, ny, nx = stars.stamps.shape
-    image, along_x, along_y, sums = zeros(ny, nx), zeros(4, nx), zeros(4, ny), zeros(4, 4)
+    image, work = zeros(ny, nx), Windows(zeros(4, nx), zeros(4, ny), zeros(4, 4))
+    sums = work.sums
     for first in range(0, len(stars.rows), LANES):
         core, photons = blocks.load_stars(stars, first, image)
-        x, y = cores.measure(image, core, photons, (along_x, along_y, sums), values, first)
-        write(values, first, PHOTONS, photons)
+        x, y = cores.measure(image, core, photons, work, values, stars.rows, first)
+        write(values, stars.rows, first, PHOTONS, photons)
 
         # The plane on a stamp's rim may be the star's own wing, which only many stars together can tell.
-        sky = blocks.read_sky(stars.table, first)
-        write(values, first, RIM_FLUX, sky.level / sky.sigma * (edges[-1, 0] + edges[-1, 1]) ** 2)
+        sky = blocks.read_sky(stars, first)
+        write(values, stars.rows, first, RIM_FLUX, sky.level / sky.sigma * (edges[-1, 0] + edges[-1, 1]) ** 2)
         for pair in range(0, APERTURES, 2):
-            _aperture_moments(x, edges[pair : pair + 2], along_x)
-            _aperture_moments(y, edges[pair : pair + 2], along_y)
-            blocks.project(image, along_x, along_y, sums)
+            columns = _aperture_moments(x, edges[pair : pair + 2], work.along_x)
+            rows = _aperture_moments(y, edges[pair : pair + 2], work.along_y)
+            blocks.project(image, columns, rows, work)
             for i, row in (pair, 0), (pair + 1, 2):
                 tilt = gradient[i] / sky.sigma
-                write(values, first, WHOLE_FLUX if i else INNER_FLUX, sums[row, row])
-                write(values, first, MOMENTS + 2 * i, sums[row, row + 1] + tilt * sky.slope_x)
-                write(values, first, MOMENTS + 2 * i + 1, sums[row + 1, row] + tilt * sky.slope_y)
+                write(values, stars.rows, first, WHOLE_FLUX if i else INNER_FLUX, sums[row, row])
+                write(values, stars.rows, first, MOMENTS + 2 * i, sums[row, row + 1] + tilt * sky.slope_x)
+                write(values, stars.rows, first, MOMENTS + 2 * i + 1, sums[row + 1, row] + tilt * sky.slope_y)
 
 
 @inner
-def _aperture_moments(centre: Lanes, edges: Singles, windows: Block) -> None:
+def _aperture_moments(centre: Lanes, edges: Singles, windows: Block) -> Span:
     """Fill four windows along one axis with A and x A, for each of two apertures."""
+    start, stop = blocks.span(centre, spread(max(edges[0, 1], edges[1, 1])), windows.shape[1])
     for i in range(2):
         end, steepness = edges[i, 1], 1 / (edges[i, 1] - edges[i, 0])
-        for pixel in range(windows.shape[1]):
+        for pixel in range(max(start, 0), stop):
             weight = fade(min(max((end - abs(pixel - centre)) * steepness, 0), 1))
             windows[2 * i, pixel], windows[2 * i + 1, pixel] = weight, weight * (pixel - centre)
+    return start, stop
 
 
 @register_jitable

@@ -8,10 +8,8 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from fpfpipe.stages.centroid import blocks
+from fpfpipe.stages.centroid import blocks, first_fit, inpaint
 from fpfpipe.stages.centroid.blocks import Rows, Stars
-from fpfpipe.stages.centroid.first_fit import first_fit
-from fpfpipe.stages.centroid.inpaint import inpaint
 from fpfpipe.stages.data.centroids import CentroidFlag, Centroids
 from fpfpipe.stages.jit import kernel
 from fpfpipe.stages.numerics.arrays import Bools, Doubles, Floats, Singles, read_only
@@ -37,9 +35,9 @@ NEIGHBOUR, UNLIKE = CentroidFlag.NEIGHBOUR.value, CentroidFlag.UNLIKE.value
 class Batch:
     """n stars, of which m were inpainted."""
 
-    stamps: Singles  # as given
-    inpainted: Singles  # (2 m, ny, nx): inpainted, and then the same with the model's error added
-    rows: Rows  # (n,): each star's row of `stamps`, or −1 − its row of `inpainted`
+    stamps: Singles  # (n, ny, nx), as given
+    spoilt: Rows  # (m,)
+    inpainted: Singles  # (2 m, ny, nx): those inpainted, and then the same with the model's error added
     table: Singles  # (n, blocks.COLUMNS)
     gain: float
     positions: Doubles  # (n, 2) on the detector
@@ -61,58 +59,62 @@ class Batch:
         `cores`, (n, 3), is each star's x, y and width where the extract stage has been at work: the sky is
         then off, and the neighbours and hot pixels are masked. Otherwise all are searched for in the stamps.
         """
-        (n, ny, nx), search = stamps.shape, cores is None
+        n, ny, nx = stamps.shape
         stamps, rows, table = read_only(stamps), np.arange(n), np.zeros((n, blocks.COLUMNS), np.float32)
         table[:, blocks.SIGMA] = sigma
-        if not search:
+        if cores is None:
+            first_fit.search(Stars(stamps, rows, table, gain))
+        else:
+            if len(unknown := np.flatnonzero(np.isnan(table[:, blocks.SIGMA]))):
+                first_fit.search(searched := Stars(stamps, unknown, table.copy(), gain))
+                table[:, blocks.SIGMA] = searched.table[:, blocks.SIGMA]
             table[:, [blocks.X, blocks.Y, blocks.WIDTH]] = cores
-        first_fit(Stars(stamps, rows, table, gain), search)
+            first_fit.refine(Stars(stamps, rows, table, gain))
 
         flags = np.empty(n, np.int32)
-        spoilt = rows[: _set_flags(table, ny, nx, flags, rows)].copy()
-        rows, inpainted = np.arange(n), np.empty((2 * len(spoilt), ny, nx), np.float32)
+        spoilt = rows[: _set_flags(table, rows, ny, nx, flags)].copy()
+        inpainted = np.empty((2 * len(spoilt), ny, nx), np.float32)
         if len(spoilt):
-            damaged = Stars(stamps, spoilt, table[spoilt], gain)
-            inpaint(damaged, search, inpainted[: len(spoilt)], inpainted[len(spoilt) :])
-            table[spoilt] = damaged.table
-            _set_flags(table, ny, nx, flags, rows.copy())
-            rows[spoilt] = -1 - np.arange(len(spoilt))
-        return cls(
-            stamps, read_only(inpainted), rows, table, gain, np.array(positions, order="C"), training, flags
-        )
+            fill = inpaint.search_and_fill if cores is None else inpaint.fill
+            fill(Stars(stamps, spoilt, table, gain), inpainted[: len(spoilt)], inpainted[len(spoilt) :])
+            _set_flags(table, spoilt.copy(), ny, nx, flags)
+        return cls(stamps, spoilt, read_only(inpainted), table, gain, positions, training, flags)
 
     def __getitem__(self, chosen: Rows) -> Self:
-        columns = "rows", "table", "positions", "training", "flags"
-        return replace(self, **{name: getattr(self, name)[chosen] for name in columns})
+        """Some of the stars, from indices that rise."""
+        kept = np.isin(self.spoilt, chosen, kind="table")
+        return replace(
+            self,
+            stamps=read_only(self.stamps[chosen]),
+            spoilt=np.searchsorted(chosen, self.spoilt[kept]),
+            inpainted=read_only(self.inpainted[np.concatenate([kept, kept])]),
+            **{name: getattr(self, name)[chosen] for name in ("table", "positions", "training", "flags")},
+        )
 
     def measure(self, measure: Callable[[Stars], Singles]) -> tuple[Singles, Singles]:
         """Get a row of numbers for each star, and how far the error of its inpainting would move them."""
-        if not len(self.inpainted):
-            found = measure(Stars(self.stamps, self.rows, self.table, self.gain))
-            return found, np.zeros(found.shape, np.float32)
-        plain, filled = np.flatnonzero(self.rows >= 0), np.flatnonzero(self.rows < 0)
-        found = measure(Stars(self.stamps, self.rows[plain], self.table.take(plain, axis=0), self.gain))
-        values, fill_errors = np.zeros((2, len(self.rows), found.shape[1]), np.float32)
-        rows, table = -1 - self.rows[filled], self.table[filled]
-        twice = np.concatenate([rows, rows + len(self.inpainted) // 2]), np.concatenate([table, table])
-        best, perturbed = measure(Stars(self.inpainted, *twice, self.gain)).reshape(
-            2, len(rows), values.shape[1]
-        )
-        values[plain], values[filled], fill_errors[filled] = found, best, perturbed - best
+        whole = np.ones(len(self.table), bool)
+        whole[self.spoilt] = False
+        values = measure(Stars(self.stamps, np.flatnonzero(whole), self.table, self.gain))
+        fill_errors = np.zeros(values.shape, np.float32)
+        if m := len(self.spoilt):
+            table = self.table.take(np.concatenate([self.spoilt, self.spoilt]), axis=0)
+            found = measure(Stars(self.inpainted, np.arange(2 * m), table, self.gain))
+            values[self.spoilt], fill_errors[self.spoilt] = found[:m], found[m:] - found[:m]
         return values, fill_errors
 
     def centroids(self, values: Singles, fill_errors: Singles) -> Centroids:
         """Finish what `measure` gave, where the first columns are x, y and their variances."""
         columns, flags = np.empty((4, len(values))), self.flags.copy()
-        _finish(self.table, values, fill_errors, columns, flags)
+        _finish(self.table, np.ascontiguousarray(values), np.ascontiguousarray(fill_errors), columns, flags)
         return Centroids(columns[0], columns[1], columns[2], columns[3], flags)
 
 
 @kernel(unroll=False)
-def _set_flags(table: Singles, ny: int, nx: int, flags: Flags, spoilt: Rows) -> int:
-    """Set the flags that hold for every method, and ROOM. List the stars to inpaint, and count them."""
+def _set_flags(table: Singles, rows: Rows, ny: int, nx: int, flags: Flags) -> int:
+    """Set ROOM and the flags that hold for every method. Put the rows to inpaint first, and count them."""
     count = 0
-    for star in range(len(table)):
+    for star in rows:
         row = table[star]
         x, y, width, snr = row[blocks.X], row[blocks.Y], row[blocks.WIDTH], row[blocks.SNR]
         row[blocks.ROOM] = room = min(min(x, nx - 1 - x), min(y, ny - 1 - y)) + 0.5
@@ -122,7 +124,7 @@ def _set_flags(table: Singles, ny: int, nx: int, flags: Flags, spoilt: Rows) -> 
         if not (snr >= LEAST_SNR and room > 0):
             flags[star] = NO_STAR
         if row[blocks.CROWDED] or row[blocks.LOST_CORE] * snr * snr > HARMLESS_LOSS**2:
-            spoilt[count] = star
+            rows[count] = star
             count += 1
     return count
 

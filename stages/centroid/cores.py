@@ -5,7 +5,7 @@ import math
 from numba.extending import register_jitable
 
 from fpfpipe.stages.centroid import blocks
-from fpfpipe.stages.centroid.blocks import Core
+from fpfpipe.stages.centroid.blocks import Core, Rows, Windows
 from fpfpipe.stages.centroid.lanes import Block, Lanes, anywhere, write
 from fpfpipe.stages.jit import inner
 from fpfpipe.stages.numerics.arrays import Singles
@@ -24,15 +24,13 @@ COMPANION = 4.5  # σ, in the best direction: noise reaches it in one star of 15
 
 @inner
 def measure(
-    image: Block, core: Core, photons: Lanes, work: tuple[Block, Block, Block], values: Singles, first: int
+    image: Block, core: Core, photons: Lanes, work: Windows, values: Singles, rows: Rows, first: int
 ) -> tuple[Lanes, Lanes]:
     """Fill in the stars' columns of `values`, and return the core."""
-    along_x, along_y, sums = work
+    sums = work.sums
     x, y, window = core.x, core.y, math.sqrt(window_variance(core.width))
     for _ in range(2):  # Newton's steps to the peak of the star as the window smooths it
-        blocks.gaussian_moments(x, window, along_x)
-        blocks.gaussian_moments(y, window, along_y)
-        blocks.project(image, along_x, along_y, sums)
+        blocks.weigh(image, x, y, window, work)
         xx, xy, yy = sums[0, 0] - sums[0, 2], -sums[1, 1], sums[0, 0] - sums[2, 0]
         scale = window / (xx * yy - xy * xy)
         x += scale * (yy * sums[0, 1] - xy * sums[1, 0])
@@ -52,22 +50,20 @@ def measure(
         (3 * sums[1, 2] - sums[3, 0]) * 3**-0.5,
     )
     for column in range(len(shapes)):
-        write(values, first, SHAPES + column, shapes[column] / flux)
+        write(values, rows, first, SHAPES + column, shapes[column] / flux)
 
     # The covariance of Σ W u I and Σ W v I. Starlight adds to it under the square of the window.
     uu = vv = math.pi / 2 * window * window
     uv = 0 * uu
     if anywhere(photons > 0):
-        blocks.gaussian_moments(x, window * 2**-0.5, along_x)
-        blocks.gaussian_moments(y, window * 2**-0.5, along_y)
-        blocks.project(image, along_x, along_y, sums)
+        blocks.weigh(image, x, y, window * 2**-0.5, work)
         uu, vv = uu + photons / 2 * max(sums[0, 2], 0), vv + photons / 2 * max(sums[2, 0], 0)
         uv = min(max(photons / 2 * sums[1, 1], -math.sqrt(uu * vv)), math.sqrt(uu * vv))
     for axis, centre, by_x, by_y in (0, x, yy, -xy), (1, y, -xy, xx):
         variance = by_x * by_x * uu + 2 * by_x * by_y * uv + by_y * by_y * vv
-        write(values, first, axis, centre)
-        write(values, first, 2 + axis, scale * scale * variance)
-    write(values, first, SHAPE_NOISE, (uu + vv) / (flux * flux))
+        write(values, rows, first, axis, centre)
+        write(values, rows, first, 2 + axis, scale * scale * variance)
+    write(values, rows, first, SHAPE_NOISE, (uu + vv) / (flux * flux))
     return x, y
 
 

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fpfpipe.stages.centroid import blocks
+from fpfpipe.stages.centroid import blocks, waves
 from fpfpipe.stages.centroid.batch import Batch
-from fpfpipe.stages.centroid.blocks import Stars
+from fpfpipe.stages.centroid.blocks import GROUP, Core, Stars
 from fpfpipe.stages.centroid.lanes import (
     LANES,
     Block,
@@ -24,13 +24,14 @@ from fpfpipe.stages.centroid.lanes import (
     zeros,
 )
 from fpfpipe.stages.centroid.reference import POWERS, ROUNDS, k_limit
+from fpfpipe.stages.centroid.waves import Waves
 from fpfpipe.stages.data.centroids import Centroids
 from fpfpipe.stages.jit import inner, kernel
 from fpfpipe.stages.numerics import cholesky
 from fpfpipe.stages.numerics.arrays import Doubles, Singles
 
-GROUP = 4  # the matrix products keep this many sums in registers, and the tables are padded to suit
 UNSETTLED = 0.05  # pixels; after a last step beyond both this and the error, the fit has failed
+FELT = 8.0  # over the taper's limit, in pixels: starlight further out adds under 1% to the variance
 
 
 class Modes(NamedTuple):
@@ -39,59 +40,59 @@ class Modes(NamedTuple):
     k2: Singles  # (m,)
     rows: NDArray[np.uint32]  # (m, 2): of each mode's cosines among the waves along x and y
     signs: Singles  # (m,), of ky
-    terms: Singles  # (t, m): the terms of the phase polynomial
-    products: Singles  # the different monomials that two terms make
+    terms: Singles  # (t, m): the terms of the phase polynomial. A lower order takes the first few
+    products: Singles  # the different monomials that two terms make, likewise
     pairs: NDArray[np.uint32]  # (t, t): the row of `products` for each two terms
-    waves_x: Singles  # rows cos(0), sin(0), cos(k x), sin(k x), cos(2 k x), ...; x is from the stamp's middle
-    waves_y: Singles
+    along_x: Waves
+    along_y: Waves
 
 
 def fpf1(batch: Batch) -> Centroids:
-    return batch.centroids(*batch.measure(functools.partial(_measure, order=1)))
+    return fit_orders(batch, (1,))[0]
 
 
 def fpf3(batch: Batch) -> Centroids:
-    return batch.centroids(*batch.measure(functools.partial(_measure, order=3)))
+    return fit_orders(batch, (3,))[0]
 
 
-def _measure(stars: Stars, order: int) -> Singles:
-    """A row of x, y and their variances for each star."""
+def fit_orders(batch: Batch, orders: tuple[int, ...]) -> list[Centroids]:
+    """The centroids from phase polynomials of several orders, which share the stamps' transforms."""
+    values, fill_errors = batch.measure(functools.partial(_measure, orders=orders))
+    columns = (slice(4 * i, 4 * i + 4) for i in range(len(orders)))
+    return [batch.centroids(values[:, each], fill_errors[:, each]) for each in columns]
+
+
+def _measure(stars: Stars, orders: tuple[int, ...]) -> Singles:
+    """A row for each stamp, with x, y and their variances for each order."""
     _, ny, nx = stars.stamps.shape
-    limits = np.asarray(k_limit(stars.table[:, blocks.WIDTH], (ny, nx)), np.float32)
+    limits = np.asarray(k_limit(stars.table[:, blocks.WIDTH, None], (ny, nx)), np.float32)
     # A block costs what its sharpest star does, so stars of one width go together.
-    alike = np.argsort((32 * np.fmax(limits, 0)).astype(np.uint8), kind="stable")
-    found, values = np.empty((2, len(alike), 4), np.float32)
-    ordered = stars._replace(rows=stars.rows.take(alike), table=stars.table.take(alike, axis=0))
-    fit_phases(ordered, limits.take(alike)[:, None].copy(), _modes(ny, nx, order), found)
-    values.view("V16")[alike, 0] = found.view("V16")[
-        :, 0
-    ]  # rows as single items are moved five times as fast
+    alike = np.argsort((32 * np.fmax(limits, 0)).astype(np.uint8).take(stars.rows), kind="stable")
+    values = np.empty((len(limits), 4 * len(orders)), np.float32)
+    sizes = np.array([len(POWERS[order]) for order in orders])
+    fit_phases(stars._replace(rows=stars.rows.take(alike)), limits, _modes(ny, nx), sizes, values)
     return values
 
 
 @functools.lru_cache(maxsize=8)
-def _modes(ny: int, nx: int, order: int) -> Modes:
+def _modes(ny: int, nx: int) -> Modes:
     j, i = np.mgrid[-((ny - 1) // 2) : (ny + 1) // 2, : (nx + 1) // 2].reshape(2, -1)
     steps = np.array([i, j])[:, (i > 0) | (j > 0)]
     k = 2 * np.pi * steps / [[nx], [ny]]
     by_size = np.argsort(np.square(k).sum(axis=0), kind="stable")
-    (kx, ky), steps, powers = k[:, by_size], np.abs(steps[:, by_size]).T, np.array(POWERS[order])
-    products, pairs = np.unique((powers[:, None] + powers).reshape(-1, 2), axis=0, return_inverse=True)
+    (kx, ky), steps, powers = k[:, by_size], np.abs(steps[:, by_size]).T, POWERS[max(POWERS)]
+    pairs = [[(p + r, q + s) for r, s in powers] for p, q in powers]
+    products = sorted({each for row in pairs for each in row}, key=lambda each: (sum(each), each[1]))
     return Modes(
         (kx**2 + ky**2).astype(np.float32),
         np.ascontiguousarray(2 * steps, np.uint32),
         np.copysign(1, ky, dtype=np.float32),
         _padded([kx**p * ky**q for p, q in powers]),
         _padded([kx**p * ky**q for p, q in products]),
-        pairs.reshape(len(powers), -1).astype(np.uint32),
-        _waves(nx),
-        _waves(ny),
+        np.array([[products.index(each) for each in row] for row in pairs], np.uint32),
+        waves.along(nx),
+        waves.along(ny),
     )
-
-
-def _waves(size: int) -> Singles:
-    angles = np.outer(2 * np.pi * np.arange((size + 1) // 2) / size, np.arange(size) - (size - 1) / 2)
-    return _padded([wave(angle) for angle in angles for wave in (np.cos, np.sin)])
 
 
 def _padded(rows: list[Doubles]) -> Singles:
@@ -99,89 +100,94 @@ def _padded(rows: list[Doubles]) -> Singles:
 
 
 @kernel(unroll=False)
-def fit_phases(stars: Stars, limits: Singles, modes: Modes, values: Singles) -> None:
+def fit_phases(stars: Stars, limits: Singles, modes: Modes, sizes: NDArray[np.intp], values: Singles) -> None:
+    """Fit polynomials of so many terms as `sizes` says."""
     _, ny, nx = stars.stamps.shape
-    size, waves_x, waves_y = len(modes.k2), len(modes.waves_x), len(modes.waves_y)
-    n_terms = len(modes.pairs)
-    image, half, waves = zeros(ny, nx), zeros(waves_x, ny), zeros(waves_y, waves_x)
-    folded, factor = zeros(2, max(nx, ny)), zeros(n_terms, n_terms)
+    size, waves_x, waves_y = len(modes.k2), len(modes.along_x.folded), len(modes.along_y.folded)
+    # With an even number of columns, the items of one would compete for a few places in the cache.
+    image, half, sums = zeros(ny, nx), zeros(waves_x, ny | 1), zeros(waves_y, waves_x | 1)
+    folded, back = zeros(4, max(nx, ny)), (zeros(waves_x, waves_y), zeros(ny + GROUP, waves_x))
     taper, spectrum, turns = zeros(1, size), zeros(2, size), zeros(2, size)
     real, imaginary = zeros(1, size), zeros(1, size)
     curvature, step = zeros(1, len(modes.products)), zeros(1, len(modes.terms))
-    fit, solution = zeros(1, n_terms), zeros(1, n_terms)
+    most = len(modes.pairs)
+    fit, solution, factors = zeros(1, most), zeros(1, most), zeros(most, most)
     for first in range(0, len(stars.rows), LANES):
         core, photons = blocks.load_stars(stars, first, image)
-        m, columns, rows = _count_modes(modes, read(limits, first, 0), taper)
-        _transform(modes.waves_x, columns, image, ny, folded, half)
-        _transform(modes.waves_y, rows, half, columns, folded, waves)
-        _gather(modes, m, waves, taper, spectrum)
+        limit = read(limits, stars.rows, first, 0)
+        m, columns, rows = _count_modes(modes, limit, taper)
+        for y in range(ny):
+            waves.transform(modes.along_x, columns, image, y, folded, half)
+        for column in range(columns):
+            waves.transform(modes.along_y, rows, half, column, folded, sums)
+        _gather(modes, m, sums, taper, spectrum)
 
-        clear(fit)
-        fit[0, 0], fit[0, 1] = core.x - (nx - 1) / 2, core.y - (ny - 1) / 2
-        for _ in range(ROUNDS):
-            _evaluate(modes.terms, fit, m, real)
-            _turn(spectrum, m, real, imaginary, turns)
-            _sum_modes(modes.products, real, m, curvature)
-            _sum_modes(modes.terms, imaginary, m, step)
-            for a in range(n_terms):
-                for b in range(a + 1):
-                    factor[a, b] = curvature[0, modes.pairs[a, b]]
-            cholesky.factorise(factor)
-            cholesky.solve(factor, step, 0)
-            for term in range(n_terms):
-                fit[0, term] -= step[0, term]
+        for order in range(len(sizes)):
+            terms = sizes[order]
+            factor = factors[:terms]
+            clear(fit)
+            fit[0, 0], fit[0, 1] = core.x - (nx - 1) / 2, core.y - (ny - 1) / 2
+            for turn in range(ROUNDS):
+                _evaluate(modes.terms, fit, terms if turn else 2, m, real)
+                _turn(spectrum, m, real, imaginary, turns)
+                _sum_modes(modes.products, int(modes.pairs[terms - 1, terms - 1]) + 1, real, m, curvature)
+                _sum_modes(modes.terms, terms, imaginary, m, step)
+                for a in range(terms):
+                    for b in range(a + 1):
+                        factor[a, b] = curvature[0, modes.pairs[a, b]]
+                cholesky.factorise(factor)
+                cholesky.solve(factor, step, 0)
+                for term in range(terms):
+                    fit[0, term] -= step[0, term]
 
-        for axis in range(2):
-            # The centroid moves by Σ real × Im(f e^(iφ)), and each Im has a noise variance of nx ny / 2.
-            clear(solution)
-            solution[0, axis] = 1
-            cholesky.solve(factor, solution, 0)
-            _evaluate(modes.terms, solution, m, real)
-            variance = spread(0)
-            for mode in range(m):
-                real[0, mode] *= taper[0, mode]
-                variance += real[0, mode] * real[0, mode] * (nx * ny / 2)
-            if stars.gain < math.inf:
-                variance += photons * _starlight(image, modes, m, columns, rows, real, turns, half, waves)
-            settled = step[0, axis] * step[0, axis] < max(variance, UNSETTLED**2)
-            middle = ((ny if axis else nx) - 1) / 2
-            write(values, first, axis, where(settled, fit[0, axis] + middle, math.nan))
-            write(values, first, 2 + axis, variance)
-
-
-@inner
-def _transform(waves: Singles, count: int, block: Block, rows: int, folded: Block, product: Block) -> None:
-    """waves[:count] @ block[:rows].T. Cosines see a row's even part and sines its odd part: half the work."""
-    size = block.shape[1]
-    for y in range(rows):
-        for x in range((size + 1) // 2):
-            left, right = block[y, x], block[y, max(size - 1 - x, 0)]
-            folded[0, x], folded[1, x] = left + right, left - right
-        if size % 2:
-            folded[0, size // 2] = block[y, size // 2]
-        for group in range((count + GROUP - 1) // GROUP):
-            sums = blocks.dots(waves, GROUP * group, folded, 0, 1, 0, (size + 1) // 2)
-            for i in range(GROUP):
-                product[GROUP * group + i, y] = sums[i]
+            for axis in range(2):
+                # The centroid moves by Σ real × Im(f e^(iφ)), and each Im has a noise variance of nx ny / 2.
+                clear(solution)
+                solution[0, axis] = 1
+                cholesky.solve(factor, solution, 0)
+                _evaluate(modes.terms, solution, terms, m, real)
+                variance = spread(0)
+                for mode in range(m):
+                    real[0, mode] *= taper[0, mode]
+                    variance += real[0, mode] * real[0, mode] * (nx * ny / 2)
+                if stars.gain < math.inf:
+                    _scatter(modes, m, columns, rows, real, turns, back[0])
+                    variance += photons * _starlight(image, core, FELT / limit, modes, columns, rows, back)
+                settled = step[0, axis] * step[0, axis] < max(variance, UNSETTLED**2)
+                middle = ((ny if axis else nx) - 1) / 2
+                write(
+                    values,
+                    stars.rows,
+                    first,
+                    4 * order + axis,
+                    where(settled, fit[0, axis] + middle, math.nan),
+                )
+                write(values, stars.rows, first, 4 * order + 2 + axis, variance)
 
 
 @inner
-def _gather(modes: Modes, m: int, waves: Block, taper: Block, spectrum: Block) -> None:
+def _gather(modes: Modes, m: int, sums: Block, taper: Block, spectrum: Block) -> None:
     """The real and imaginary parts of the tapered modes, from the products of cosines and sines."""
     for mode in range(m):
         i, j, sign = modes.rows[mode, 0], modes.rows[mode, 1], modes.signs[mode]
-        spectrum[0, mode] = taper[0, mode] * (waves[j, i] - sign * waves[j + 1, i + 1])
-        spectrum[1, mode] = -taper[0, mode] * (waves[j, i + 1] + sign * waves[j + 1, i])
+        spectrum[0, mode] = taper[0, mode] * (sums[j, i] - sign * sums[j + 1, i + 1])
+        spectrum[1, mode] = -taper[0, mode] * (sums[j, i + 1] + sign * sums[j + 1, i])
 
 
 @inner
-def _evaluate(terms: Singles, coefficients: Block, m: int, values: Block) -> None:
-    """The polynomial at each mode. Its terms come in pairs."""
-    for pair in range(coefficients.size // 2):
-        one, other = coefficients[0, 2 * pair], coefficients[0, 2 * pair + 1]
+def _evaluate(terms: Singles, coefficients: Block, count: int, m: int, values: Block) -> None:
+    """The polynomial at each mode, of the two terms of a plane or the six of a cubic."""
+    a, b = coefficients[0, 0], coefficients[0, 1]
+    if count == 2:
         for mode in range(m):
-            value = one * terms[2 * pair, mode] + other * terms[2 * pair + 1, mode]
-            values[0, mode] = values[0, mode] + value if pair else value
+            values[0, mode] = a * terms[0, mode] + b * terms[1, mode]
+        return
+    c, d, e, f = coefficients[0, 2], coefficients[0, 3], coefficients[0, 4], coefficients[0, 5]
+    for mode in range(m):
+        plane = a * terms[0, mode] + b * terms[1, mode]
+        values[0, mode] = (
+            plane + c * terms[2, mode] + d * terms[3, mode] + e * terms[4, mode] + f * terms[5, mode]
+        )
 
 
 @inner
@@ -207,55 +213,61 @@ def _count_modes(modes: Modes, limit: Lanes, taper: Block) -> tuple[int, int, in
 
 
 @inner
-def _sum_modes(matrix: Singles, values: Block, m: int, sums: Block) -> None:
-    """matrix[:, :m] @ values[:m]"""
-    for group in range(len(matrix) // GROUP):
-        found = blocks.dots(matrix, GROUP * group, values, 0, 0, 0, m)
+def _sum_modes(matrix: Singles, count: int, values: Block, m: int, sums: Block) -> None:
+    """matrix[:count, :m] @ values[:m]"""
+    for group in range((count + GROUP - 1) // GROUP):
+        found = blocks.dots(matrix, GROUP * group, values, 0, 0, m)
         for i in range(GROUP):
             sums[0, GROUP * group + i] = found[i]
 
 
 @inner
 def _cos_sin(angle: Lanes) -> tuple[Lanes, Lanes]:
-    """To 1e-6, from the Taylor series of half the angle."""
-    half = angle / 2 - math.pi * rint(angle * (1 / (2 * math.pi)))
-    t = half * half
-    cos = 1 + t * (-1 / 2 + t * (1 / 24 + t * (-1 / 720 + t * (1 / 40320 - t * (1 / 3628800)))))
-    sin = half * (1 + t * (-1 / 6 + t * (1 / 120 + t * (-1 / 5040 + t * (1 / 362880 - t * (1 / 39916800))))))
-    return cos * cos - sin * sin, 2 * sin * cos
+    """To 2e-6, from polynomials fitted over one turn."""
+    turns = angle * (1 / (2 * math.pi))
+    turns -= rint(turns)
+    t = turns * turns
+    cos = 0.99999921 + t * (-19.73898 + t * (64.928654 + t * (-85.271578 + t * (58.790267 - t * 21.070705))))
+    sin = 6.2831828 + t * (-41.341419 + t * (81.596136 + t * (-76.57966 + t * (41.203621 - t * 12.268664))))
+    return cos, sin * turns
+
+
+@inner
+def _scatter(
+    modes: Modes, m: int, columns: int, rows: int, response: Block, turns: Block, amplitudes: Block
+) -> None:
+    """The reverse of `_gather`: how far each product of waves, at [along x, along y], moves the centroid."""
+    for i in range(columns):
+        for j in range(rows):
+            amplitudes[i, j] = 0
+    for mode in range(m):
+        i, j, sign = modes.rows[mode, 0], modes.rows[mode, 1], modes.signs[mode]
+        cos, sin = response[0, mode] * turns[0, mode], response[0, mode] * turns[1, mode]
+        amplitudes[i, j] += sin
+        amplitudes[i + 1, j + 1] -= sign * sin
+        amplitudes[i + 1, j] -= cos
+        amplitudes[i, j + 1] -= sign * cos
 
 
 @inner
 def _starlight(
-    image: Block,
-    modes: Modes,
-    m: int,
-    columns: int,
-    rows: int,
-    response: Block,
-    turns: Block,
-    half: Block,
-    waves: Block,
+    image: Block, core: Core, reach: Lanes, modes: Modes, columns: int, rows: int, back: tuple[Block, Block]
 ) -> Lanes:
-    """Σ g² I, where g is how far each pixel moves the centroid: the responses, transformed back."""
-    clear(waves)
-    for mode in range(m):
-        i, j, sign = modes.rows[mode, 0], modes.rows[mode, 1], modes.signs[mode]
-        cos, sin = response[0, mode] * turns[0, mode], response[0, mode] * turns[1, mode]
-        waves[j, i] += sin
-        waves[j + 1, i + 1] -= sign * sin
-        waves[j, i + 1] -= cos
-        waves[j + 1, i] -= sign * cos
+    """Σ g² I within reach, where g is how far each pixel moves the centroid: `back[0]`, transformed back."""
+    amplitudes, half = back
+    (x0, x1), (y0, y1) = blocks.span(core.x, reach, image.shape[1]), blocks.span(core.y, reach, len(image))
+    for i in range(columns):
+        for y in range(max(y0, 0), y1, GROUP):
+            found = blocks.dots(modes.along_y.at_pixels, y, amplitudes, i, 0, rows)
+            for k in range(GROUP):
+                half[y + k, i] = found[k]
     total = spread(0)
-    for y in range(image.shape[0]):
-        for i in range(columns):
-            wave = spread(0)
-            for j in range(rows):
-                wave += modes.waves_y[j, y] * waves[j, i]
-            half[i, y] = wave
-        for x in range(image.shape[1]):
-            influence = spread(0)
-            for i in range(columns):
-                influence += modes.waves_x[i, x] * half[i, y]
-            total += influence * influence * image[y, x]
+    for y in range(max(y0, 0), y1):
+        row = spread(0)
+        for x in range(max(x0, 0), x1, GROUP):
+            g = blocks.dots(modes.along_x.at_pixels, x, half, y, 0, columns)
+            for k in range(GROUP):
+                if x + k < x1:
+                    row += where(abs(x + k - core.x) < reach, g[k] * g[k] * image[y, x + k], 0)
+        total += where(abs(y - core.y) < reach, row, 0)
     return max(total, 0)

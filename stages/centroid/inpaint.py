@@ -6,9 +6,8 @@ Without this, the lowest modes would measure the neighbours as much as the star.
 import math
 
 from fpfpipe.stages.centroid import blocks, locate, neighbours, sky
-from fpfpipe.stages.centroid.blocks import Core, Stars
-from fpfpipe.stages.centroid.first_fit import mark_bad
-from fpfpipe.stages.centroid.lanes import LANES, Block, Choice, anywhere, clear, spread, where, write, zeros
+from fpfpipe.stages.centroid.blocks import Core, Sky, Stars, Windows
+from fpfpipe.stages.centroid.lanes import LANES, Block, Choice, anywhere, clear, pick, spread, where, zeros
 from fpfpipe.stages.jit import inner, kernel
 from fpfpipe.stages.numerics.arrays import Singles
 
@@ -20,58 +19,92 @@ BRIDGE_ERROR, FILL_ERROR, WING_ERROR = 0.06, 0.5, 0.6
 
 
 @kernel(unroll=False)
-def inpaint(stars: Stars, search: bool, inpainted: Singles, perturbed: Singles) -> None:
-    """Write the stamps inpainted, and again with the model's error added. Refit the stars' table."""
+def fill(stars: Stars, inpainted: Singles, perturbed: Singles) -> None:
+    """Write the stamps with their bad pixels filled, and again with the fill's error added. Refit the table.
+
+    The two arrays have a stamp for each of `stars.rows`.
+    """
+    _, ny, nx = stars.stamps.shape
+    raw, image, error = zeros(ny, nx), zeros(ny, nx), zeros(ny, nx)
+    work = Windows(zeros(4, nx), zeros(4, ny), zeros(4, 4))
+    for first in range(0, len(stars.rows), LANES):
+        blocks.load(stars, first, raw)
+        plane, core = blocks.read_sky(stars, first), blocks.read_core(stars, first)
+        for y in range(ny):
+            blocks.remove_sky(raw, True, plane, y, image)
+        clear(error)
+        for _ in range(SETTLE, DONE):
+            _fill_holes(raw, core, image, error)
+            core = locate.fit_core(image, core, work)
+        blocks.write_row(stars, first, plane, core, locate.hidden_light(raw, core), spread(0) > 0)
+        _write_stamps(image, error, plane, first, inpainted, perturbed)
+
+
+@kernel(unroll=False)
+def search_and_fill(stars: Stars, inpainted: Singles, perturbed: Singles) -> None:
+    """As `fill`, but first find the hot pixels and the neighbours, and the sky without them."""
     _, ny, nx = stars.stamps.shape
     raw, image, error = zeros(ny, nx), zeros(ny, nx), zeros(ny, nx)
     smoothed, foreign, wing = zeros(ny + 2, nx + 2), zeros(ny + 2, nx + 2), zeros(ny + 2, nx + 2)
     passes, tops = zeros(ny + 2, nx + 2), zeros(ny + 2, nx + 2)
-    along_x, along_y, sums, tiles = zeros(4, nx), zeros(4, ny), zeros(4, 4), zeros(sky.RIM_TILES, 4)
+    work, tiles = Windows(zeros(4, nx), zeros(4, ny), zeros(4, 4)), zeros(sky.RIM_TILES, sky.TILE_COLUMNS)
     for first in range(0, len(stars.rows), LANES):
         blocks.load(stars, first, raw)
-        mark_bad(raw)
-        plane, core = blocks.read_sky(stars.table, first), blocks.read_core(stars.table, first)
-        sigma, crowded = plane.sigma, False
+        plane, core = blocks.read_sky(stars, first), blocks.read_core(stars, first)
+        crowded = False
         clear(wing)
-        for turn in range(FIND_SPIKES if search else SETTLE, DONE):
-            if search:
-                plane = sky.fit_plane(raw, sigma, tiles)
-            blocks.remove_sky(raw, plane, image)
-            _fill(raw, core, wing, image, error)
+        for turn in range(DONE):
+            plane = sky.fit_plane(raw, True, plane.sigma, tiles)
+            for y in range(ny):
+                blocks.remove_sky(raw, True, plane, y, image)
+                for x in range(nx):
+                    image[y, x] -= wing[y + 1, x + 1]
+                    error[y, x] = WING_ERROR * wing[y + 1, x + 1]
+            _fill_holes(raw, core, image, error)
             if turn < SETTLE:
-                locate.smooth(image, smoothed)
+                for y in range(ny):
+                    locate.smooth(image, y, smoothed)
                 width = core.width
-                core, peaks = locate.find_peaks(smoothed)
+                core, peaks = locate.find_peaks(smoothed, (0, ny))
                 if turn == FIND_NEIGHBOURS and anywhere(peaks > 1):
                     crowded = neighbours.find(smoothed, core, width, passes, tops, foreign)
                     neighbours.mask(foreign, raw, image)
-            core = locate.fit_core(image, core, along_x, along_y, sums)
+            core = locate.fit_core(image, core, work)
             if turn == FIND_NEIGHBOURS and anywhere(crowded):
                 neighbours.trace_wings(foreign, smoothed, core, wing)
             if turn < SETTLE:  # a core that was fitted to a hot pixel is no model to fill that pixel from
                 spiked = _mask_spikes(image, smoothed, core, raw)
                 core = Core(core.x, core.y, core.width, where(spiked, 0, core.snr))
 
-        if search:
-            locate.smooth(image, smoothed)
-            crowded |= _add_shoulders(smoothed, core, error)
+        for y in range(ny):
+            locate.smooth(image, y, smoothed)
+        crowded |= _add_shoulders(smoothed, core, error)
         lost = locate.hidden_light(raw, core)
-        blocks.write_row(stars.table, first, sky.spare_wings(plane, core, ny, nx), core, lost, crowded)
-        for j in range(ny):
-            for i in range(nx):
-                level = plane.level + plane.slope_x * (i - (nx - 1) / 2) + plane.slope_y * (j - (ny - 1) / 2)
-                write(inpainted, first, j * nx + i, level + sigma * image[j, i])
-                write(perturbed, first, j * nx + i, level + sigma * (image[j, i] + error[j, i]))
+        blocks.write_row(stars, first, sky.spare_wings(plane, core, ny, nx), core, lost, crowded)
+        _write_stamps(image, error, plane, first, inpainted, perturbed)
 
 
 @inner
-def _fill(raw: Block, core: Core, wing: Block, image: Block, error: Block) -> None:
-    """Take the neighbours' wings off the image and fill its holes."""
-    ny, nx = raw.shape
+def _write_stamps(
+    image: Block, error: Block, plane: Sky, first: int, inpainted: Singles, perturbed: Singles
+) -> None:
+    """In the stamps' own units, with their sky. This uses up the image and its error."""
+    ny, nx = image.shape
     for y in range(ny):
         for x in range(nx):
-            image[y, x] -= wing[y + 1, x + 1]
-            error[y, x] = WING_ERROR * wing[y + 1, x + 1]
+            level = plane.level + plane.slope_x * (x - (nx - 1) / 2) + plane.slope_y * (y - (ny - 1) / 2)
+            error[y, x] = level + plane.sigma * (image[y, x] + error[y, x])
+            image[y, x] = level + plane.sigma * image[y, x]
+        # Stamp by stamp, since the same pixel of 16 stamps competes for one place in the cache.
+        for lane in range(min(LANES, len(inpainted) - first)):
+            one, other = inpainted[first + lane, y], perturbed[first + lane, y]
+            for x in range(nx):
+                one[x], other[x] = pick(image[y, x], lane), pick(error[y, x], lane)
+
+
+@inner
+def _fill_holes(raw: Block, core: Core, image: Block, error: Block) -> None:
+    ny, nx = raw.shape
     for y in range(ny):
         for x in range(nx):
             hole = ~(raw[y, x] == raw[y, x])
@@ -95,7 +128,7 @@ def _fill(raw: Block, core: Core, wing: Block, image: Block, error: Block) -> No
 @inner
 def _add_shoulders(smoothed: Block, core: Core, error: Block) -> Choice:
     """A neighbour with no peak of its own cannot be parted from the star, so its light counts as error."""
-    found = locate.has_shoulder(smoothed, core)
+    found = locate.has_shoulder(smoothed, (0, len(error)), core)
     if anywhere(found):
         for y in range(error.shape[0]):
             for x in range(error.shape[1]):

@@ -19,8 +19,10 @@ from numba import extending, types
 from numba.core import cgutils
 from numba.core.typeconv import Conversion
 from numba.extending import lower_builtin, lower_cast, models, register_model, type_callable
+from numpy.typing import NDArray
 
 from fpfpipe.stages.jit import inner, kernel
+from fpfpipe.stages.numerics.arrays import Singles
 
 LANES = 16
 
@@ -180,14 +182,13 @@ def zeros(rows: int, columns: int) -> Block:
     return block
 
 
-def _lane_pointers(context: Any, builder: Any, kind: Any, value: Any, first: Any) -> list[Any]:
-    """Where items first, first + 1, ... of an array start. Lanes past its end repeat the last item."""
-    array = context.make_array(kind)(context, builder, value)
-    last = builder.sub(builder.extract_value(array.shape, 0), first.type(1))
-    rows = (builder.add(first, first.type(lane)) for lane in range(LANES))
-    return [
-        _item(builder, array, builder.select(builder.icmp_signed("<", row, last), row, last)) for row in rows
-    ]
+def _row_pointers(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
+    """From the arguments (array, rows, first), where each lane's row starts. Spare lanes repeat the last."""
+    array, rows = (context.make_array(signature.args[i])(context, builder, values[i]) for i in (0, 1))
+    last = builder.sub(builder.extract_value(rows.shape, 0), cgutils.intp_t(1))
+    lanes = (builder.add(values[2], cgutils.intp_t(lane)) for lane in range(LANES))
+    kept = (builder.select(builder.icmp_signed("<", lane, last), lane, last) for lane in lanes)
+    return [_item(builder, array, builder.load(_item(builder, rows, lane))) for lane in kept]
 
 
 def _item(builder: Any, array: Any, row: Any) -> Any:
@@ -195,27 +196,33 @@ def _item(builder: Any, array: Any, row: Any) -> Any:
 
 
 @intrinsic
-def read(typing: Any, table: Any, first: Any, column: Any) -> Any:
-    """table[first : first + 16, column], from a C-ordered float32 table with a row for each star."""
+def read(typing: Any, table: Any, rows: Any, first: Any, column: Any) -> Any:
+    """table[rows[first : first + 16], column], from a C-ordered float32 table."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         vector = _FLOATS(None)
-        for lane, row in enumerate(_lane_pointers(context, builder, table, *values[:2])):
-            vector = builder.insert_element(vector, builder.load(builder.gep(row, [values[2]])), _INT(lane))
+        for lane, row in enumerate(_row_pointers(context, builder, signature, values)):
+            vector = builder.insert_element(vector, builder.load(builder.gep(row, [values[3]])), _INT(lane))
         return vector
 
-    return _lanes(table, types.intp, types.intp), emit
+    return _lanes(table, rows, types.intp, types.intp), emit
 
 
 @intrinsic
-def write(typing: Any, table: Any, first: Any, column: Any, value: Any) -> Any:
+def pick(typing: Any, value: Any, lane: Any) -> Any:
+    """The number in one lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.extract_element(values[0], builder.and_(values[1], values[1].type(LANES - 1)))
+
+    return types.float32(_lanes, types.intp), emit
+
+
+@inner
+def write(table: Singles, rows: NDArray[np.intp], first: int, column: int, value: Lanes) -> None:
     """The reverse of `read`."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        for lane, row in enumerate(_lane_pointers(context, builder, table, *values[:2])):
-            builder.store(builder.extract_element(values[3], _INT(lane)), builder.gep(row, [values[2]]))
-
-    return types.void(table, types.intp, types.intp, _lanes), emit
+    for lane in range(min(LANES, len(rows) - first)):
+        table[rows[first + lane], column] = pick(value, lane)
 
 
 # For each of 8 vectors, the two that it is made of and its picks: swap halves, then twice zip within halves.
@@ -230,9 +237,8 @@ def transpose(typing: Any, stamps: Any, rows: Any, first: Any, start: Any, block
     """Copy 16 pixels, from flat index `start` on, of stamps[rows[first : first + 16]] to a block."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        source, target = (context.make_array(signature.args[i])(context, builder, values[i]) for i in (0, 4))
-        lanes = _lane_pointers(context, builder, rows, *values[1:3])
-        starts = [builder.gep(_item(builder, source, builder.load(row)), [values[3]]) for row in lanes]
+        target = context.make_array(block)(context, builder, values[4])
+        starts = [builder.gep(row, [values[3]]) for row in _row_pointers(context, builder, signature, values)]
         first = builder.bitcast(builder.gep(target.data, [values[3]]), starts[0].type)
 
         def eight(floats: Any, index: int) -> Any:
@@ -240,9 +246,8 @@ def transpose(typing: Any, stamps: Any, rows: Any, first: Any, start: Any, block
                 builder.gep(floats, [_INT(index)]), ir.VectorType(ir.FloatType(), 8).as_pointer()
             )
 
-        for star, pixel in itertools.product(
-            range(0, LANES, 8), repeat=2
-        ):  # 8 × 8 at a time fit AVX2's registers
+        # 8 × 8 at a time fit AVX2's registers.
+        for star, pixel in itertools.product(range(0, LANES, 8), repeat=2):
             tile = [builder.load(eight(each, pixel), align=4) for each in starts[star : star + 8]]
             for shuffles in _TRANSPOSE:
                 tile = [_shuffle(builder, tile[one], tile[other], picks) for one, other, picks in shuffles]

@@ -2,7 +2,7 @@
 
 import math
 
-from fpfpipe.stages.centroid.blocks import Core, gaussian_moments, project
+from fpfpipe.stages.centroid.blocks import Core, Span, Windows, gaussian_moments, unsigned
 from fpfpipe.stages.centroid.lanes import Block, Choice, Lanes, anywhere, spread, where
 from fpfpipe.stages.jit import inner
 from fpfpipe.stages.numerics.gaussian import round_step
@@ -25,18 +25,22 @@ BRIGHTEST_WING, BRIGHTEST_RING = 5.0, 0.008
 
 
 @inner
-def smooth(image: Block, smoothed: Block) -> None:
-    """Filter with (1 2 1) / 4 along both axes. `smoothed` has a rim of one pixel, which stays zero."""
+def smooth(image: Block, y: int, smoothed: Block) -> Lanes:
+    """Filter a row with (1 2 1) / 4 along both axes, and return its highest value.
+
+    `smoothed` has a rim of one pixel, which stays zero.
+    """
     ny, nx = image.shape
-    for y in range(ny):
-        above, below = max(y - 1, 0), max(min(y + 1, ny - 1), 0)
-        up, down = (y > 0) / 16, (y < ny - 1) / 16
-        left, middle = spread(0), up * image[above, 0] + down * image[below, 0] + image[y, 0] * (1 / 8)
-        for x in range(1, nx):
-            right = up * image[above, x] + down * image[below, x] + image[y, x] * (1 / 8)
-            smoothed[y + 1, x] = left + right + 2 * middle
-            left, middle = middle, right
-        smoothed[y + 1, nx] = left + 2 * middle
+    above, below = max(y - 1, 0), max(min(y + 1, ny - 1), 0)
+    up, down = (y > 0) / 16, (y < ny - 1) / 16
+    left = highest = spread(0)
+    middle = up * image[above, 0] + down * image[below, 0] + image[y, 0] * (1 / 8)
+    for x in range(1, nx):
+        right = up * image[above, x] + down * image[below, x] + image[y, x] * (1 / 8)
+        smoothed[y + 1, x] = value = left + right + 2 * middle
+        left, middle, highest = middle, right, max(value, highest)
+    smoothed[y + 1, nx] = value = left + 2 * middle
+    return max(value, highest)
 
 
 @inner
@@ -50,17 +54,20 @@ def is_peak(smoothed: Block, y: int, x: int) -> Choice:
 
 
 @inner
-def find_peaks(smoothed: Block) -> tuple[Core, Lanes]:
+def find_peaks(smoothed: Block, rows: Span) -> tuple[Core, Lanes]:
     """A start for `fit_core` at the star's peak (NaN without one), and the number of peaks above the noise.
 
-    The star is the peak nearest the middle, unless another is far brighter: 1,000 times at 6 px.
+    The star is the peak nearest the middle, unless another is far brighter: 1,000 times at 6 px. Only
+    these rows are searched.
     """
     ny, nx = smoothed.shape[0] - 2, smoothed.shape[1] - 2
     best = count = spread(0)
     peak_x = peak_y = spread(math.nan)
-    for y in range(ny):
+    for y in range(max(rows[0], 0), rows[1]):
         for x in range(nx):
-            if not anywhere(smoothed[y + 1, x + 1] > PEAK):
+            if not anywhere(
+                smoothed[y + 1, x + 1] >= max(max(smoothed[y, x + 1], smoothed[y + 2, x + 1]), PEAK)
+            ):
                 continue
             peak = is_peak(smoothed, y, x) & (smoothed[y + 1, x + 1] > PEAK)
             if anywhere(peak):
@@ -72,7 +79,7 @@ def find_peaks(smoothed: Block) -> tuple[Core, Lanes]:
 
 
 @inner
-def fit_core(image: Block, start: Core, along_x: Block, along_y: Block, sums: Block) -> Core:
+def fit_core(image: Block, start: Core, work: Windows) -> Core:
     """Adapt a round Gaussian window to the star. From a start that is right, that takes one step."""
     x, y, width, snr = start.x, start.y, start.width, where(start.x == start.x, 0, math.nan)
     pace = where(x == x, 1, 0)  # fades to 0 as the fit settles, so that no rounding error decides a step
@@ -81,20 +88,36 @@ def fit_core(image: Block, start: Core, along_x: Block, along_y: Block, sums: Bl
         if not anywhere(moving):
             break
         window = max(width, LEAST_WINDOW)
-        gaussian_moments(where(moving, x, math.nan), window, along_x)
-        gaussian_moments(where(moving, y, math.nan), window, along_y)
-        project(image, along_x, along_y, sums)
-        u, v = sums[0, 1] / sums[0, 0], sums[1, 0] / sums[0, 0]
-        variance = ((sums[0, 2] + sums[2, 0]) / sums[0, 0] - u * u - v * v) / 2
+        columns = gaussian_moments(where(moving, x, math.nan), window, work.along_x)
+        rows = gaussian_moments(where(moving, y, math.nan), window, work.along_y)
+        flux, u, v, spreading = _round_moments(image, columns, rows, work)
+        u, v = u / flux, v / flux
+        variance = (spreading / flux - u * u - v * v) / 2
         step_x, step_y, growth, flux_factor = round_step(u, v, variance)
         found = window * growth
         change = max(max(abs(step_x), abs(step_y)), abs(found / width - 1))
-        brightness = sums[0, 0] * flux_factor / (2 * math.sqrt(math.pi) * found)
+        brightness = flux * flux_factor / (2 * math.sqrt(math.pi) * found)
         x, y = where(moving, x + pace * step_x * window, x), where(moving, y + pace * step_y * window, y)
         width = where(moving, width + pace * (found - width), width)
         snr = where(moving, snr + pace * (brightness - snr), snr)
         pace = where(moving & (snr > 0), min(4 * (change / SETTLED - 1), pace), 0)
     return Core(x, y, width, snr)
+
+
+@inner
+def _round_moments(image: Block, columns: Span, rows: Span, work: Windows) -> tuple[Lanes, ...]:
+    """Σ W I times 1, u, v and u² + v²: those of `blocks.project`'s sums that a round fit needs."""
+    along_x, along_y = work.along_x, work.along_y
+    flux = u = v = spreading = spread(0)
+    for y in unsigned(rows[0], rows[1]):
+        row = row_u = row_uu = spread(0)
+        for x in unsigned(columns[0], columns[1]):
+            row += along_x[0, x] * image[y, x]
+            row_u += along_x[1, x] * image[y, x]
+            row_uu += along_x[2, x] * image[y, x]
+        flux, u, v = flux + along_y[0, y] * row, u + along_y[0, y] * row_u, v + along_y[1, y] * row
+        spreading = spreading + along_y[0, y] * row_uu + along_y[2, y] * row
+    return flux, u, v, spreading
 
 
 @inner
@@ -123,15 +146,24 @@ def sharpness(core: Core) -> Lanes:
 
 
 @inner
-def has_spike(image: Block, smoothed: Block, core: Core) -> Choice:
-    ny, nx = image.shape
+def highest_spike(image: Block, y: int, smoothed: Block, allowed: Lanes | None) -> Lanes:
+    """The highest `spike` of a row, less what is allowed for the smoothed light there."""
+    left, middle, highest = _bend(image, y, 0), _bend(image, y, 1), spread(0)
+    for x in range(image.shape[1] - 2):  # with each column computed once
+        right = _bend(image, y, x + 2)
+        height = abs(middle - 0.5 * (left + right))
+        if allowed is not None:
+            height -= allowed * abs(smoothed[y + 2, x + 2])
+        left, middle, highest = middle, right, max(height, highest)
+    return highest
+
+
+@inner
+def has_spike(image: Block, smoothed: Block, rows: Span, core: Core) -> Choice:
+    """Whether a `spike` in these rows is more than the star's own."""
     allowed, worst = sharpness(core), spread(0)
-    for y in range(ny - 2):
-        left, middle = _bend(image, y, 0), _bend(image, y, 1)  # `spike`, with each column computed once
-        for x in range(nx - 2):
-            right = _bend(image, y, x + 2)
-            worst = max(abs(middle - 0.5 * (left + right)) - allowed * abs(smoothed[y + 2, x + 2]), worst)
-            left, middle = middle, right
+    for y in range(max(rows[0], 0), rows[1]):
+        worst = max(highest_spike(image, y, smoothed, allowed), worst)
     return worst > SPIKE
 
 
@@ -148,24 +180,34 @@ def has_second_peak(smoothed: Block, peak: Core, core: Core) -> Choice:
 
 
 @inner
-def has_shoulder(smoothed: Block, core: Core) -> Choice:
-    """Whether there is more light anywhere than the star can have, as from a neighbour with no peak."""
+def has_shoulder(smoothed: Block, rows: Span, core: Core) -> Choice:
+    """Whether there is more light in these rows than the star can have, as from a neighbour with no peak."""
     worst = spread(0)
-    for y in range(0, smoothed.shape[0] - 2, 2):  # a neighbour is wider than two pixels
-        for x in range(0, smoothed.shape[1] - 2, 2):
+    for j in range(max(rows[0] + 1, 0) // 2, (rows[1] + 1) // 2):  # a neighbour is wider than two pixels
+        for i in range((smoothed.shape[1] - 1) // 2):
+            x, y = 2 * i, 2 * j
             worst = max(smoothed[y + 1, x + 1] - BRIGHTEST_WING * model(core, spread(x), spread(y)), worst)
     return worst > PEAK + BRIGHTEST_RING * model(core, core.x, core.y)
 
 
 @inner
 def hidden_light(raw: Block, core: Core) -> tuple[Lanes, Lanes]:
-    """The shares that bad pixels hide: of the star's Σ I², and of the first moment that wings can hold."""
+    """The shares that bad pixels hide: of the star's Σ I², and of the first moment that wings can hold.
+
+    The second is above zero if there is any bad pixel at all.
+    """
     core_lost = wings_lost = wings = spread(0)
+    holed, radius2 = False, MOFFAT_RADIUS2 * core.width * core.width
     for y in range(raw.shape[0]):
+        dx, dy2 = -core.x, (y - core.y) * (y - core.y)
         for x in range(raw.shape[1]):
-            star = model(core, spread(x), spread(y))
-            r2 = (x - core.x) * (x - core.x) + (y - core.y) * (y - core.y)
-            bad, wing = ~(raw[y, x] == raw[y, x]), star * r2 * r2
-            core_lost = where(bad, core_lost + star * star, core_lost)
-            wings_lost, wings = where(bad, wings_lost + wing, wings_lost), wings + wing
-    return core_lost / (core.snr * core.snr), wings_lost / wings
+            r2 = dx * dx + dy2
+            falloff = radius2 / (radius2 + r2)
+            star = falloff * falloff * falloff
+            wings, dx = wings + star * r2 * r2, dx + 1
+            bad = ~(raw[y, x] == raw[y, x])
+            if anywhere(bad):
+                star, holed = where(bad, star, 0), holed | bad
+                core_lost, wings_lost = core_lost + star * star, wings_lost + star * r2 * r2
+    peak = MOFFAT_PEAK / core.width  # for each unit of SNR
+    return core_lost * peak * peak, where(holed, max(wings_lost / wings, 1e-30), 0)

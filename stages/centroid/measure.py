@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fpfpipe.stages.centroid.batch import SMALLEST_STAMP, Batch
+from fpfpipe.stages.centroid.fpf import fit_orders
 from fpfpipe.stages.centroid.settings import METHODS
 from fpfpipe.stages.data.ccd import PixelFlag
 from fpfpipe.stages.data.centroids import CentroidFlag, Centroids
@@ -76,7 +77,8 @@ def centroid_stars(stamps: Stamps) -> dict[str, Centroids]:
     if not len(stamps.stars) or min(stamps.image.shape[1:]) < SMALLEST_STAMP:
         return {method: _unmeasured(len(stamps.stars)) for method in METHODS}
     batch = prepare_stars(stamps)
-    results = {method: _function(method)(batch) for method in METHODS}
+    together = dict(zip(("fpf1", "fpf3"), fit_orders(batch, (1, 3)), strict=True))  # from one transform
+    results = {method: together.get(method) or _function(method)(batch) for method in METHODS}
     # Only pooled can see a close companion, but it moves the other centroids at least as far.
     blended = stamps.stars.psf_star & (
         results["pooled"].flags & (CentroidFlag.NEIGHBOUR | CentroidFlag.UNLIKE) != 0
@@ -126,7 +128,8 @@ def _pixels(stamps: ArrayLike, mask: ArrayLike | None) -> Singles:
             raise ValueError(f"mask must hold true and false, or numbers, not {bad.dtype}")
         if bad.shape not in (pixels.shape, pixels.shape[-2:], (1, *pixels.shape[-2:])):
             raise ValueError(f"mask must have the shape of the stamps, {pixels.shape}, not {bad.shape}")
-        pixels = np.where(bad, np.float32(np.nan), pixels)
+        pixels = np.array(pixels, order="C", ndmin=3)
+        np.copyto(pixels, np.nan, where=bad != 0)  # several times as fast as np.where, with few bad pixels
     return np.require(pixels[None] if pixels.ndim == 2 else pixels, requirements=("C", "ALIGNED"))
 
 

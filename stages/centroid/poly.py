@@ -6,12 +6,13 @@ import numpy as np
 
 from fpfpipe.stages.centroid import blocks
 from fpfpipe.stages.centroid.batch import Batch
-from fpfpipe.stages.centroid.blocks import Stars
+from fpfpipe.stages.centroid.blocks import Span, Stars, Windows
 from fpfpipe.stages.centroid.lanes import LANES, Block, Lanes, anywhere, rint, where, write, zeros
 from fpfpipe.stages.centroid.reference import SMOOTHING
 from fpfpipe.stages.data.centroids import Centroids
 from fpfpipe.stages.jit import inner, kernel
 from fpfpipe.stages.numerics.arrays import Singles
+from fpfpipe.stages.numerics.gaussian import REACH
 
 MOST_STEPS = 4  # from the core to the brightest pixel
 
@@ -21,7 +22,7 @@ def poly(batch: Batch) -> Centroids:
 
 
 def _measure(stars: Stars) -> Singles:
-    values = np.empty((len(stars.rows), 4), np.float32)
+    values = np.empty((len(stars.table), 4), np.float32)
     _fit_peaks(stars, values)
     return values
 
@@ -29,16 +30,16 @@ def _measure(stars: Stars) -> Singles:
 @kernel(unroll=False)
 def _fit_peaks(stars: Stars, values: Singles) -> None:
     _, ny, nx = stars.stamps.shape
-    image, along_x, along_y = zeros(ny, nx), zeros(4, nx), zeros(4, ny)
-    patch, weights = zeros(4, 4), zeros(3, 3)
+    image, work, weights = zeros(ny, nx), Windows(zeros(4, nx), zeros(4, ny), zeros(4, 4)), zeros(3, 3)
+    patch = work.sums
     for first in range(0, len(stars.rows), LANES):
         core, photons = blocks.load_stars(stars, first, image)
         next_column, next_row = rint(core.x), rint(core.y)
         for _ in range(MOST_STEPS):
             column, row = next_column, next_row
-            _kernels(column, SMOOTHING * core.width, along_x)
-            _kernels(row, SMOOTHING * core.width, along_y)
-            blocks.project(image, along_x, along_y, patch)
+            columns = _kernels(column, SMOOTHING * core.width, work.along_x)
+            rows = _kernels(row, SMOOTHING * core.width, work.along_y)
+            blocks.project(image, columns, rows, work)
             brightest = patch[1, 1]
             for j in range(3):
                 for i in range(3):
@@ -57,8 +58,8 @@ def _fit_peaks(stars: Stars, values: Singles) -> None:
                 d, f = d + z * (x * x / 2 - 1 / 3), f + z * (y * y / 2 - 1 / 3)
         determinant = where((d < 0) & (4 * d * f > e * e), 4 * d * f - e * e, math.nan)  # NaN unless a peak
         dx, dy = (e * c - 2 * f * b) / determinant, (e * b - 2 * d * c) / determinant
-        write(values, first, 0, column + dx)
-        write(values, first, 1, row + dy)
+        write(values, stars.rows, first, 0, column + dx)
+        write(values, stars.rows, first, 1, row + dy)
 
         # Each of the nine values tilts the quadratic at its peak, and the inverse curvature moves the peak.
         for axis, by_x, by_y in (0, 2 * f, -e), (1, -e, 2 * d):
@@ -68,21 +69,28 @@ def _fit_peaks(stars: Stars, values: Singles) -> None:
                     tilt_x = x / 6 + dx * (x * x - 2 / 3) + dy * (x * y / 4)
                     tilt_y = y / 6 + dy * (y * y - 2 / 3) + dx * (x * y / 4)
                     weights[j, i] = (by_x * tilt_x + by_y * tilt_y) / determinant
-            write(values, first, 2 + axis, _propagate(image, along_x, along_y, weights, photons))
+            write(
+                values, stars.rows, first, 2 + axis, _propagate(image, columns, rows, work, weights, photons)
+            )
 
 
 @inner
-def _kernels(middle: Lanes, width: Lanes, windows: Block) -> None:
+def _kernels(middle: Lanes, width: Lanes, windows: Block) -> Span:
     """The smoothing kernel along one axis, about three pixels in a row."""
+    start, stop = blocks.span(middle, REACH * width + 1.01, windows.shape[1])
     for i in range(3):
-        for pixel in range(windows.shape[1]):
+        for pixel in range(max(start, 0), stop):
             windows[i, pixel] = blocks.gaussian((pixel - (i - 1) - middle) / width)
+    return start, stop
 
 
 @inner
-def _propagate(image: Block, along_x: Block, along_y: Block, weights: Block, photons: Lanes) -> Lanes:
+def _propagate(
+    image: Block, columns: Span, rows: Span, work: Windows, weights: Block, photons: Lanes
+) -> Lanes:
     """The variance of Σ weights × sums, where `blocks.project` makes the sums."""
-    (x0, x1), (y0, y1) = blocks.support(along_x), blocks.support(along_y)
+    (x0, x1), (y0, y1) = columns, rows
+    along_x, along_y = work.along_x, work.along_y
     sky = star = 0.0
     for y in range(max(y0, 0), y1):
         first = second = third = 0.0

@@ -58,7 +58,14 @@ def learn_offsets(batch: Batch) -> Offsets | None:
     cores, fill_errors = batch.measure(windows.measure)
     offsets = np.empty((len(flags), 4), np.float32)
     is_fitted = fit_offsets(
-        windows, batch.table, cores, fill_errors, batch.positions, training, flags, offsets
+        windows,
+        batch.table,
+        cores,
+        fill_errors,
+        np.array(batch.positions, order="C"),
+        training,
+        flags,
+        offsets,
     )
     return Offsets(cores, fill_errors, offsets, flags) if is_fitted else None
 

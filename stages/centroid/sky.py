@@ -5,7 +5,9 @@ Bad pixels are NaN here. Nothing squares a pixel value, so any units will do.
 
 import math
 
-from fpfpipe.stages.centroid.blocks import Core, Sky
+import numpy as np
+
+from fpfpipe.stages.centroid.blocks import Core, Sky, unsigned
 from fpfpipe.stages.centroid.lanes import Block, Lanes, anywhere, spread, where
 from fpfpipe.stages.centroid.locate import model
 from fpfpipe.stages.jit import inner
@@ -14,38 +16,24 @@ NOISE_CLIP = 4.0  # times the mean absolute difference, which is 3.2 σ
 CLIPPED_MEAN = 2 * 0.7938  # of |a − b − c + d| after that clip, for pixels of unit noise
 TILES = 8  # along each side of the stamp; the plane is fitted to the outermost ones
 RIM_TILES = 4 * (TILES - 1)
+TILE_COLUMNS = 6  # four from `_average_tiles`, then the weight and the weighted residual
 PLANE_ROUNDS = 4
 TILE_CLIP = 5.0  # in σ of a tile's mean: where its weight has dropped to a quarter
 
 
 @inner
-def measure_noise(raw: Block, differences: Block) -> Lanes:
+def measure_noise(raw: Block, holed: bool, differences: Block) -> Lanes:
     """The noise, from mixed differences of pixels outside the middle of the stamp.
 
     The differences span two pixels. They cancel a gradient, a star's wing and a Bayer pattern, and feel
     little of the correlation that resampling leaves between adjacent pixels.
     """
-    ny, nx = raw.shape
-    n = 0
-    total = count = 0.0
-    for y in range(ny - 2):
-        beside_star = ny // 4 <= y < ny - 2 - ny // 4
-        gap = (nx // 4, max(nx - 2 - nx // 4, nx // 4)) if beside_star else (0, 0)
-        for start, stop in (0, gap[0]), (gap[1], nx - 2):
-            for x in range(max(start, 0), stop):
-                one, other = raw[y, x] + raw[y + 2, x + 2], raw[y, x + 2] + raw[y + 2, x]
-                difference = abs(one - other)
-                good = difference + abs(one) > 0  # neither NaN nor a padding of zeros
-                differences[0, max(n, 0)] = where(good, difference, math.inf)
-                total += where(good, difference, 0)
-                count += where(good, 1, 0)
-                n += 1
-    differences[0, n] = math.inf
-
-    mean = total / count
+    n, mean, least = (0, spread(0), spread(0)) if holed else _differences(raw, False, differences)
+    if anywhere(~(least > 0)):
+        n, mean, _ = _differences(raw, True, differences)
     falling = mean > 0
     while anywhere(falling):
-        total = count = 0.0
+        total = count = spread(0)
         for pair in range((n + 1) // 2):
             one, other = differences[0, 2 * pair], differences[0, 2 * pair + 1]
             kept, also = one < NOISE_CLIP * mean, other < NOISE_CLIP * mean
@@ -57,7 +45,33 @@ def measure_noise(raw: Block, differences: Block) -> Lanes:
 
 
 @inner
-def _average_tiles(raw: Block, sigma: Lanes, tiles: Block) -> None:
+def _differences(raw: Block, sifted: bool, differences: Block) -> tuple[int, Lanes, Lanes]:
+    """List the absolute differences, and an infinity after them. Return their number, mean and least.
+
+    `sifted` takes twice as long, and makes those infinite that come from bad pixels or a padding of zeros.
+    """
+    ny, nx = raw.shape
+    n, one_on, two_on = np.uintp(0), np.uintp(1), np.uintp(2)
+    total, dropped, least = spread(0), spread(0), spread(math.inf)
+    for y in range(ny - 2):
+        beside_star = ny // 4 <= y < ny - 2 - ny // 4
+        gap = (nx // 4, max(nx - 2 - nx // 4, nx // 4)) if beside_star else (0, 0)
+        for start, stop in (0, gap[0]), (gap[1], nx - 2):
+            for x in unsigned(start, stop):
+                one, other = raw[y, x] + raw[y + 2, x + two_on], raw[y, x + two_on] + raw[y + 2, x]
+                difference = abs(one - other)
+                good = difference + abs(one) > 0 if sifted else spread(1) > 0
+                differences[0, n] = where(good, difference, math.inf)
+                total += where(good, difference, 0)
+                if sifted:
+                    dropped += where(good, 0, 1)
+                least, n = min(difference, least), n + one_on
+    differences[0, n] = math.inf
+    return int(np.intp(n)), total / (n - dropped), least
+
+
+@inner
+def _average_tiles(raw: Block, holed: bool, sigma: Lanes, tiles: Block) -> None:
     """Give each outermost tile a row: its x and y from the middle, its mean in σ, its good pixels."""
     ny, nx = raw.shape
     tile = 0
@@ -66,35 +80,45 @@ def _average_tiles(raw: Block, sigma: Lanes, tiles: Block) -> None:
             # Tiles may overlap by a pixel, so that a mirrored stamp has the same ones.
             x0, x1 = i * nx // TILES, nx - (TILES - 1 - i) * nx // TILES
             y0, y1 = j * ny // TILES, ny - (TILES - 1 - j) * ny // TILES
-            total = count = 0.0
-            for y in range(max(y0, 0), y1):
-                for x in range(max(x0, 0), x1):
-                    good = raw[y, x] == raw[y, x]
-                    total += where(good, raw[y, x], 0)
-                    count += where(good, 1, 0)
+            total, count = spread(0), spread(0 if holed else (x1 - x0) * (y1 - y0))
+            for y in unsigned(y0, y1):
+                row = spread(0)
+                for x in unsigned(x0, x1):
+                    if holed:
+                        row += where(raw[y, x] == raw[y, x], raw[y, x], 0)
+                        count += where(raw[y, x] == raw[y, x], 1, 0)
+                    else:
+                        row += raw[y, x]
+                total += row
             tiles[tile, 0], tiles[tile, 1] = (x0 + x1 - nx) / 2, (y0 + y1 - ny) / 2
             tiles[tile, 2], tiles[tile, 3] = total / (max(count, 1) * sigma), count
             tile += 1
 
 
 @inner
-def fit_plane(raw: Block, sigma: Lanes, tiles: Block) -> Sky:
+def fit_plane(raw: Block, holed: bool, sigma: Lanes, tiles: Block) -> Sky:
     """Fit a plane to the rim of the stamp, with ever less weight on the tiles that a neighbour lights."""
-    _average_tiles(raw, sigma, tiles)
+    _average_tiles(raw, holed, sigma, tiles)
     level = slope_x = slope_y = spread(0)
     tolerance = spread(0)  # 1 / (the typical residual)², which starts infinitely wide
     for _ in range(PLANE_ROUNDS):
-        # A faint pull towards zero keeps the fit defined when most of the rim is masked.
-        n, sx, sy, sxx, sxy, syy = 1e-9, 0.0, 0.0, 1e-6, 0.0, 1e-6
-        sz = sxz = syz = spreading = 0.0
+        # Three loops, since all of it at once would not fit in the registers.
         for tile in range(len(tiles)):
-            x, y, count = tiles[tile, 0], tiles[tile, 1], tiles[tile, 3]
-            z = tiles[tile, 2] - (level + slope_x * x + slope_y * y)
-            inlier = 1 / (1 + z * z * min(tolerance, count * TILE_CLIP**-2))
-            weight = count * inlier * inlier
-            n, sx, sy, sz = n + weight, sx + weight * x, sy + weight * y, sz + weight * z
+            z = tiles[tile, 2] - (level + slope_x * tiles[tile, 0] + slope_y * tiles[tile, 1])
+            inlier = 1 / (1 + z * z * min(tolerance, tiles[tile, 3] * TILE_CLIP**-2))
+            tiles[tile, 4] = weight = tiles[tile, 3] * inlier * inlier
+            tiles[tile, 5] = weight * z
+        sz = sxz = syz = spreading = spread(0)
+        for tile in range(len(tiles)):
+            x, y, z = tiles[tile, 0], tiles[tile, 1], tiles[tile, 5]
+            sz, sxz, syz, spreading = sz + z, sxz + z * x, syz + z * y, spreading + abs(z)
+        # A faint pull towards zero keeps the fit defined when most of the rim is masked.
+        n, sxx, syy = spread(1e-9), spread(1e-6), spread(1e-6)
+        sx = sy = sxy = spread(0)
+        for tile in range(len(tiles)):
+            x, y, weight = tiles[tile, 0], tiles[tile, 1], tiles[tile, 4]
+            n, sx, sy = n + weight, sx + weight * x, sy + weight * y
             sxx, sxy, syy = sxx + weight * x * x, sxy + weight * x * y, syy + weight * y * y
-            sxz, syz, spreading = sxz + weight * x * z, syz + weight * y * z, spreading + weight * abs(z)
         x, y = sx / n, sy / n
         sxx, sxy, syy, sxz, syz = sxx - x * sx, sxy - x * sy, syy - y * sy, sxz - x * sz, syz - y * sz
         determinant = sxx * syy - sxy * sxy + 1e-4 * (sxx + syy) * (sxx + syy)

@@ -9,17 +9,18 @@ from fpfpipe.stages.centroid.lanes import LANES, anywhere, read, rint, where, wr
 
 
 @numba.njit
-def arithmetic(table):
-    for first in range(0, len(table), LANES):
-        a, b = read(table, first, 0), read(table, first, 1)
+def arithmetic(table, rows):
+    for first in range(0, len(rows), LANES):
+        a, b = read(table, rows, first, 0), read(table, rows, first, 1)
         write(
             table,
+            rows,
             first,
             2,
             where((a > b) | ~(a == a), -1, math.sqrt(abs(a * b - 2)) / (1 + max(a, 0.5)) + rint(b)),
         )
-        write(table, first, 3, blocks.gaussian(4 * b))
-        write(table, first, 4, where(anywhere(a > 100), 1, 0))
+        write(table, rows, first, 3, blocks.gaussian(4 * b))
+        write(table, rows, first, 4, where(anywhere(a > 100), 1, 0))
 
 
 @numba.njit
@@ -28,14 +29,14 @@ def copy(stars, copies):
     for first in range(0, len(stars.rows), LANES):
         blocks.load(stars, first, block)
         for pixel in range(block.size):
-            write(copies, first, pixel, block[pixel // block.shape[1], pixel % block.shape[1]])
+            write(copies, stars.rows, first, pixel, block[pixel // block.shape[1], pixel % block.shape[1]])
 
 
 def test_lanes_compute_what_numpy_does_and_keep_to_their_rows():
     room = np.random.default_rng(0).normal(size=(40, 5)).astype(np.float32)
     room[3, 0], room[20, 0] = np.nan, 200
     beyond = room[37:].copy()
-    arithmetic(room[:37])
+    arithmetic(room, np.arange(37))
 
     a, b, mixed, gaussian, large = room[:37].T
     wanted = np.where(
@@ -51,6 +52,6 @@ def test_lanes_compute_what_numpy_does_and_keep_to_their_rows():
 def test_chosen_stamps_reach_their_lanes_unchanged(shape):
     stamps = np.random.default_rng(0).normal(size=(30, *shape)).astype(np.float32)
     rows = np.arange(29, 10, -1)
-    copies = np.empty_like(stamps[rows])
-    copy(blocks.Stars(stamps, rows, np.empty((0, 0), np.float32), 1.0), copies)
-    np.testing.assert_array_equal(copies, stamps[rows])
+    copies = np.empty_like(stamps)
+    copy(blocks.Stars(stamps, rows, np.empty((0, 0), np.float32), 1.0), copies.reshape(30, -1))
+    np.testing.assert_array_equal(copies[rows], stamps[rows])

@@ -114,6 +114,14 @@ def test_a_ccd_pools_its_psf_stars_and_measures_the_others_too():
     assert rms((centres(results["pooled"]) - stars.xy)[:, :151]) < 0.03  # the offset is 0.25 px
 
 
+def test_a_noise_that_extract_did_not_measure_is_taken_from_the_stamp():
+    stars = round_stars()
+    stamps = as_extracted(stars, 3 * stars.observe(100), np.zeros((64, 32, 32)), [Rejection.NONE] * 64)
+    stamps.stars.sigma[:] = np.tile([3, np.nan], 32)
+    known, unknown = errors(centroid_stars(stamps)["fpf3"]).reshape(-1, 2).mean(axis=0)
+    assert unknown == pytest.approx(known, rel=0.03)  # 4% a stamp
+
+
 def test_the_star_that_extract_found_is_measured_though_another_is_nearer_the_middle():
     stars = round_stars()
     image = np.roll(stars.observe(200), 9, axis=2) + np.roll(200 * stars.clean, -5, axis=2)

@@ -1,0 +1,23 @@
+import numba
+import numpy as np
+import pytest
+
+from fpfpipe.stages.centroid import waves
+from fpfpipe.stages.centroid.lanes import pick, zeros
+
+
+@numba.njit
+def transformed(table, row):
+    block, folded, sums = zeros(1, len(row)), zeros(4, len(row)), zeros(len(table.folded), 1)
+    for x in range(len(row)):
+        block[0, x] = row[x]
+    waves.transform(table, len(sums), block, 0, folded, sums)
+    return np.array([pick(sums[wave, 0], 3) for wave in range(len(sums))])
+
+
+@pytest.mark.parametrize("size", [5, 6, 8, 25, 32, 34, 47])
+def test_the_folded_transform_is_the_fourier_transform_about_the_middle(size):
+    row = np.random.default_rng(size).normal(size=size)
+    wanted = np.fft.rfft(row) * np.exp(2j * np.pi * np.fft.rfftfreq(size) * (size - 1) / 2)
+    cos, sin = transformed(waves.along(size), row).reshape(-1, 2)[: len(wanted)].T
+    np.testing.assert_allclose(cos - 1j * sin, wanted, atol=1e-5)  # float32
