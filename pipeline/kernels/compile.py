@@ -40,26 +40,26 @@ def compiling() -> Iterator[None]:
             files.keep(receipt, b"")  # or every run would try again
 
 
-def compile_into(place: str | None) -> Path:
+def compile_into(site: str | None) -> Path:
     """`fpfpipe compile`: put the kernels for this CPU where a run would, or in a site's folder.
 
     A site's folder also gets those for a portable CPU, since its nodes may be unlike this one.
     """
     from llvmlite.binding import get_host_cpu_name
 
-    folder = files.writable_folder() if place is None else Path(place).expanduser().absolute()
+    folder = files.writable_folder() if site is None else Path(site).expanduser().absolute()
     if folder is None or not files.is_writable(folder):
-        raise UsageError(f"{place or 'the cache of kernels'}: not a folder that can be written")
+        raise UsageError(f"{site or 'the cache of kernels'}: not a folder that can be written")
     # Once a CPU is named, portable kernels do not stand in for its own.
     targets = {folder / _receipt(): {cpus.NAME: os.environ.get(cpus.NAME) or get_host_cpu_name()}}
-    if place is not None and (portable := cpus.portable_cpu()):
+    if site is not None and (portable := cpus.portable_cpu()):
         targets[folder / _receipt(portable)] = {cpus.NAME: portable, cpus.FEATURES: ""}
     for receipt, cpu in targets.items():
         log.info("compiling the kernels on every core, for the CPU %s", cpu[cpus.NAME])
         # With no other cache in sight, the folder gets even those kernels that this user has already.
         with tempfile.TemporaryDirectory(prefix="fpfpipe-") as empty:
-            places = {files.SITE_FOLDER: str(receipt.parent), "NUMBA_CACHE_DIR": empty, "TMPDIR": empty}
-            with _exercises(receipt, places | cpu, "--all") as finish:
+            folders = {files.SITE_FOLDER: str(receipt.parent), "NUMBA_CACHE_DIR": empty, "TMPDIR": empty}
+            with _exercises(receipt, folders | cpu, "--all") as finish:
                 if trouble := finish():
                     raise FpfpipeError(trouble)
     return folder

@@ -25,7 +25,8 @@ from fpfpipe.inputs.finding.listing import ExposureFiles
 from fpfpipe.inputs.fits.layout import plan_ccds
 from fpfpipe.inputs.fits.pixels import read_ccd
 from fpfpipe.inputs.wcs.sky_map import read_wcs
-from fpfpipe.stages.centroid.measure import centroid
+from fpfpipe.stages.centroid.batch import Batch
+from fpfpipe.stages.centroid.measure import function_of
 from fpfpipe.stages.centroid.settings import METHODS
 from fpfpipe.stages.flow import find_stars, measure_ccd
 from fpfpipe.stages.psf.drawing import render_sums
@@ -51,12 +52,14 @@ def measure_image(rice: bool, catalog: bool = False, only_stamps: bool = False) 
         measure_ccd(ccd, config.extract, config.centroid, config.psf, wcs, positions)
 
 
-def centre_stamps(method: str, masked: bool = False) -> None:
+def centre_stamps(method: str, bare: bool = False) -> None:
+    """Each has a bad pixel. Unless they are bare, their cores are known, as after the extract stage."""
     stamps = 1e4 * SCENE.field.draw(np.arange(40.0), np.arange(40.0))
-    stamps += np.random.default_rng(0).normal(size=stamps.shape)
-    if masked:
-        stamps[:, stamps.shape[1] // 2 + 2, stamps.shape[2] // 2] = np.nan
-    centroid(stamps.astype(np.float32), method)
+    stamps = (stamps + np.random.default_rng(0).normal(size=stamps.shape)).astype(np.float32)
+    n, ny, nx = stamps.shape
+    stamps[:, ny // 2 + 3, nx // 2] = np.nan
+    cores = None if bare else np.tile([nx / 2, ny / 2, 1.6], (n, 1))
+    function_of(method)(Batch.prepare(stamps, np.ones(n), np.inf, np.zeros((n, 2)), np.ones(n, bool), cores))
 
 
 def resolve_crowd() -> None:
@@ -73,22 +76,25 @@ def draw_psf() -> None:
 EXERCISES: list[Callable[[], None]] = [
     partial(centre_stamps, "pooled"),  # the longest by far
     partial(measure_image, rice=True, only_stamps=True),
-    partial(centre_stamps, "poly", masked=True),
-    *(partial(centre_stamps, method, masked=True) for method in METHODS),
+    *(partial(centre_stamps, method) for method in METHODS),
     partial(measure_image, rice=False, catalog=True),
     partial(measure_image, rice=False),
 ]
-# For the kernels that only hard fields and the readers of a store need. A first run does not wait for these,
-# but a site compiles them.
-RARE_EXERCISES: list[Callable[[], None]] = [resolve_crowd, draw_psf]
+# For the kernels that only hard fields, `fpfpipe.centroid` and the readers of a store need. A first run
+# does not wait for these, but a site compiles them.
+RARE_EXERCISES: list[Callable[[], None]] = [
+    resolve_crowd,
+    partial(centre_stamps, "poly", bare=True),
+    draw_psf,
+]
 
 
-def main(receipt: Path, exercises: list[Callable[[], None]]) -> NoReturn:
+def main(receipt: Path, exercises: list[Callable[[], None]], cores: int) -> NoReturn:
     """Do the exercises, and then make the file `receipt`."""
     gc.disable()  # the compiler makes millions of objects, and these processes are short-lived
     # Forked processes need not import everything again, but only on Linux is that safe.
     context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
-    with ProcessPoolExecutor(min(CPU_COUNT, len(exercises)), context) as pool:
+    with ProcessPoolExecutor(min(cores, len(exercises)), context) as pool:
         futures = [pool.submit(exercise) for exercise in exercises]
         threading.Thread(target=_end_with_parent, daemon=True).start()
         for future in futures:
@@ -106,4 +112,7 @@ def _end_with_parent() -> NoReturn:
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), EXERCISES + RARE_EXERCISES if "--all" in sys.argv[2:] else EXERCISES)
+    if "--all" in sys.argv[2:]:
+        main(Path(sys.argv[1]), EXERCISES + RARE_EXERCISES, CPU_COUNT)
+    # The run beside us compiles too, and each further process spends seconds on starting the compiler.
+    main(Path(sys.argv[1]), EXERCISES, max(CPU_COUNT - 1, 1))

@@ -86,7 +86,10 @@ def smooth(fields: Fields, values: Singles, noise2: Singles, evidence: float, hi
     """
     basis, weights = fields.basis, fields.weights
     fit, scores = blank(3, len(weights)), blank(2, len(basis))
-    noise = dot(weights, weights, noise2) / max(weights.sum(), 1e-30) + 1e-30  # the variance of a score
+    total = np.float32(0)
+    for weight in weights:
+        total += weight
+    noise = dot(weights, weights, noise2) / max(float(total), 1e-30) + 1e-30  # the variance of a score
     first, degree, kept = 0, 0, 1.0
     while first < len(basis):
         chi2, freedom, unsure = 0.0, 2 * (degree + 1), hidden * (kept > 0)

@@ -63,7 +63,7 @@ def centroid(
     """
     if not isinstance(method, str) or method not in METHODS:
         raise ValueError(f"method cannot be {method!r}: {suggest(str(method), METHODS)}")
-    measure = _function(method)
+    measure = function_of(method)
     pixels = _pixels(stamps, mask)
     n = len(pixels)
     noise, on_detector, electrons = _sigma(sigma, n), _positions(positions, n), _gain(gain)
@@ -78,7 +78,7 @@ def centroid_stars(stamps: Stamps) -> dict[str, Centroids]:
         return {method: _unmeasured(len(stamps.stars)) for method in METHODS}
     batch = prepare_stars(stamps)
     together = dict(zip(("fpf1", "fpf3"), fit_orders(batch, (1, 3)), strict=True))  # from one transform
-    results = {method: together.get(method) or _function(method)(batch) for method in METHODS}
+    results = {method: together.get(method) or function_of(method)(batch) for method in METHODS}
     # Only pooled can see a close companion, but it moves the other centroids at least as far.
     blended = stamps.stars.psf_star & (
         results["pooled"].flags & (CentroidFlag.NEIGHBOUR | CentroidFlag.UNLIKE) != 0
@@ -105,7 +105,7 @@ def prepare_stars(stamps: Stamps) -> Batch:
 
 
 @functools.cache
-def _function(method: str) -> Callable[[Batch], Centroids]:
+def function_of(method: str) -> Callable[[Batch], Centroids]:
     function: Callable[[Batch], Centroids] = pkgutil.resolve_name(METHODS[method])
     return function
 

@@ -68,7 +68,10 @@ def fit_offsets(
     `measured` and `fill_errors` are what `Batch.measure` makes of `Apertures.measure`.
     """
     n, stars = len(table), _unpack(windows, table, measured, fill_errors, training, flags)
-    if training.sum() < FEWEST_TRAINING:
+    trained = 0
+    for each in training:
+        trained += each
+    if trained < FEWEST_TRAINING:
         return False
     fields = fit_fields(positions, stars.values, stars.noise2, training)
     work, rest = blank(4, n), blank(2, n)

@@ -10,7 +10,7 @@ from llvmlite import binding
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler, CompileResult
 from numba.core.typed_passes import NopythonRewrites
-from numba.core.types import IntegerLiteral, unliteral
+from numba.core.types import BooleanLiteral, IntegerLiteral, unliteral
 from numba.core.types.functions import BaseFunction
 from numba.core.untyped_passes import InlineClosureLikes
 
@@ -140,11 +140,14 @@ def _remembering_types(options: Any) -> Iterator[None]:
 
 
 def ignore_literals(dispatcher: Any) -> None:
-    """Compile a callee once for all whole numbers, and not for each constant that it is called with."""
+    """Compile a callee once for each type, and not for each constant that it is called with."""
     get_call_template = dispatcher.get_call_template
 
     def for_plain_types(arguments: Any, keywords: Any) -> Any:
-        plain = [unliteral(each) if isinstance(each, IntegerLiteral) else each for each in arguments]
+        plain = [
+            unliteral(each) if isinstance(each, IntegerLiteral | BooleanLiteral) else each
+            for each in arguments
+        ]
         return get_call_template(plain, keywords)
 
     dispatcher.get_call_template = for_plain_types
