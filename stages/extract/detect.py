@@ -18,6 +18,7 @@ FILTER_NOISE = 12.0  # the filter's response to unit white noise: 2 from the sum
 PROMINENCE, REACH = 3.0, 3
 RING = 8  # smoothed rows kept; a power of two above 2 × REACH
 MAX_SOURCES = 100_000
+PIECE = 256  # pixels of a row that are summed while the piece above them comes from memory
 
 
 def detect(frame: Frame, min_snr: float) -> tuple[Doubles, Doubles, int]:
@@ -27,7 +28,7 @@ def detect(frame: Frame, min_snr: float) -> tuple[Doubles, Doubles, int]:
     noise = FILTER_NOISE * frame.noise.take(frame.noise_column[x0 : x0 + 2 * nx : 2], axis=1)
     peaks = np.empty(((nx + 1) * (ny + 1) // 4 + 1, 3), np.float32)  # untouched pages take no memory
     rows = np.zeros((2 * RING + 1, nx + 2 * REACH), np.float32)
-    pair, flags = np.empty((2, 2 * nx), np.float32), np.empty((2, 2 * nx), np.uint8)
+    pair, flags = np.empty((2, PIECE), np.float32), np.empty((2, PIECE), np.uint8)
     high = np.zeros(nx // 8 + 1, np.uint64)
     count = _find_peaks(
         frame, noise, np.float32(min_snr / 2), (pair, flags, rows, high.view(np.uint8), high), peaks
@@ -50,10 +51,16 @@ def _find_peaks(
     x0, _, y0, y1 = frame.bounds
     # Two rings of the latest rows: smoothed along x, and smoothed both ways with a margin of zeros.
     across, smooth, summed = rows[:RING], rows[RING:-1], rows[-1]
-    count = 0
+    count, width = 0, 2 * noise.shape[1]
     for j in range((y1 - y0) // 2 + REACH + 1):
-        cut_light(frame, Box(x0, x0 + pair.shape[1], y0 + 2 * j, y0 + 2 * j + 2), pair, flags)
-        _smooth_row(pair, summed, across, j, smooth[(j - 1) % RING, REACH:])
+        y = y0 + 2 * j
+        for start in range(0, width, PIECE):
+            stop = min(start + PIECE, width)
+            cut_light(frame, Box(x0 + start, x0 + stop, y, y + 2), x0 + start, y + 2, pair, flags)
+            lower, upper, sums = pair[0], pair[1], summed[start // 2 + 1 :]
+            for i in range((stop - start) // 2):
+                sums[i] = lower[2 * i] + lower[2 * i + 1] + upper[2 * i] + upper[2 * i + 1]
+        _smooth_row(summed, across, j, smooth[(j - 1) % RING, REACH:-REACH])
         row = j - 1 - REACH  # the last one with all that it needs above it
         if row < 0:
             continue
@@ -69,21 +76,12 @@ def _find_peaks(
 
 
 @inner
-def _smooth_row(
-    pair: Singles,
-    summed: Singles,
-    across: Singles,
-    j: int,
-    out: Singles,
-) -> None:
-    """Take in the j-th pair of rows, and give out smoothed row j - 1."""
-    lower, upper = pair[0], pair[1]
+def _smooth_row(summed: Singles, across: Singles, j: int, out: Singles) -> None:
+    """Take in the j-th row of sums, and give out smoothed row j - 1."""
     newest, middle, oldest = across[j % RING], across[(j - 1) % RING], across[(j - 2) % RING]
-    for i in range(len(lower) // 2):
-        summed[i + 1] = lower[2 * i] + lower[2 * i + 1] + upper[2 * i] + upper[2 * i + 1]
-    for i in range(len(lower) // 2):
+    for i in range(len(out)):
         newest[i] = summed[i] + summed[i + 1] + summed[i + 1] + summed[i + 2]
-    for i in range(len(lower) // 2):
+    for i in range(len(out)):
         out[i] = oldest[i] + middle[i] + middle[i] + newest[i]
 
 

@@ -1,7 +1,7 @@
 """A CCD with its sky model, from which any rectangle is cut with the sky removed.
 
 No full-size copy of the pixels or of the sky is ever made: the pixels keep the type that they were stored in,
-and every later step reads through `_cut`.
+and every later step reads through `cut`.
 """
 
 from typing import Any, NamedTuple
@@ -22,8 +22,7 @@ COSMIC_RAY = int(PixelFlag.COSMIC_RAY)
 NEIGHBOUR = int(PixelFlag.NEIGHBOUR)
 OUTSIDE = int(PixelFlag.OUTSIDE)
 
-# The rows of a narrow box lie far apart in memory, so they are all asked for before any is read.
-NARROW, CACHE_LINE = 256, 16  # pixels
+CACHE_LINE = 16  # pixels
 
 
 class Axis(NamedTuple):
@@ -112,7 +111,7 @@ def cut_squares(
     frame: Frame, x0: NDArray[np.int64], y0: NDArray[np.int64], size: int
 ) -> tuple[Singles, NDArray[np.uint8]]:
     """The images and masks, (n, size, size), of the squares that start at these pixels."""
-    images, masks = np.empty((len(x0), size, size), np.float32), np.empty((len(x0), size, size), np.uint8)
+    images, masks = np.empty((len(x0), size, size), np.float32), np.zeros((len(x0), size, size), np.uint8)
     _cut_each(frame, x0, y0, images, masks)
     return images, masks
 
@@ -127,16 +126,25 @@ def _cut_each(
 ) -> None:
     size = images.shape[1]
     for k in range(len(images)):
-        _cut(frame, Box(x0[k], x0[k] + size, y0[k], y0[k] + size), images[k], masks[k])
+        following = min(k + 1, len(images) - 1)
+        cut(
+            frame,
+            Box(x0[k], x0[k] + size, y0[k], y0[k] + size),
+            x0[following],
+            y0[following],
+            images[k],
+            masks[k],
+        )
 
 
 @inner
-def _cut(frame: Frame, box: Box, image: Singles, mask: NDArray[np.uint8]) -> bool:
-    """Copy a box into the corner of `image`, less the sky and 0 without data, and its flags into `mask`.
+def cut(frame: Frame, box: Box, next_x: int, next_y: int, image: Singles, mask: NDArray[np.uint8]) -> bool:
+    """Copy a box into the corner of `image`, less the sky and 0 without data. Return whether it has any flag.
 
-    Return whether any pixel has a flag.
+    Only then is `mask` sure to be filled with the flags. A box's rows lie far apart in memory, so meanwhile
+    those of the caller's next box, which starts at (next_x, next_y), are asked for.
     """
-    bounds, axis = frame.bounds, frame.y_axis
+    bounds, axis, stored = frame.bounds, frame.y_axis, frame.stored
     left, right = max(box.x0, bounds.x0), min(box.x1, bounds.x1)
     bottom, top = max(box.y0, bounds.y0), min(box.y1, bounds.y1)
     flagged = left > box.x0 or right < box.x1 or bottom > box.y0 or top < box.y1
@@ -146,44 +154,40 @@ def _cut(frame: Frame, box: Box, image: Singles, mask: NDArray[np.uint8]) -> boo
                 image[j, i], mask[j, i] = 0, OUTSIDE
     if left >= right:
         return True
-    stored, limits = frame.stored, (frame.blank, frame.ceiling)
-    if right - left < NARROW:
-        for y in range(bottom, top):
-            for x in range(left, right + CACHE_LINE - 1, CACHE_LINE):
-                if stored.shorts.size:
-                    prefetch(stored.shorts, y * stored.shorts.shape[1] + x)
-                else:
-                    prefetch(stored.words, y * stored.words.shape[1] + x)
 
+    limits, missing = (frame.blank, frame.ceiling), False
     for y in range(bottom, top):
+        ahead = (next_y + y - box.y0) * frame.sky_rows.shape[2] + next_x
+        for pixel in range(ahead, ahead + right - left + CACHE_LINE - 1, CACHE_LINE):
+            if stored.shorts.size:
+                prefetch(stored.shorts, pixel)
+            else:
+                prefetch(stored.words, pixel)
         values = image[y - box.y0, left - box.x0 : right - box.x0]
-        parity = y & frame.mosaic  # other skies have one set of rows in the cache, not two
-        low, high = (
-            frame.sky_rows[parity, axis.first[y], left:],
-            frame.sky_rows[parity, axis.second[y], left:],
-        )
-        sky = low, high, axis.weight[y]
+        rows = frame.sky_rows[y & frame.mosaic]  # other skies have one set of rows in the cache, not two
+        sky = rows[axis.first[y], left:], rows[axis.second[y], left:], axis.weight[y]
         if stored.shorts.size:
-            missing = _less_sky(stored.shorts[y, left:], stored.is_signed, sky, limits, values)
+            missing |= _less_sky(stored.shorts[y, left:], stored.is_signed, sky, limits, values)
         else:
-            missing = _less_sky(stored.words[y, left:], stored.is_swapped, sky, limits, values)
+            missing |= _less_sky(stored.words[y, left:], stored.is_swapped, sky, limits, values)
+    if not (flagged or missing or frame.mask.size):
+        return False
 
-        # Bytes get loops of their own: among floats, they would stop a short row from vectorising.
-        flags, found = mask[y - box.y0, left - box.x0 :], np.uint8(0)
+    found = np.uint8(0)
+    for y in range(bottom, top):
+        values, flags = image[y - box.y0, left - box.x0 :], mask[y - box.y0, left - box.x0 :]
         if frame.mask.size:
-            given = frame.mask[y, left:right]
+            given = frame.mask[y, left:]
             for i in range(right - left):
                 flags[i] = given[i]
                 found = max(found, given[i])
         else:
             for i in range(right - left):
                 flags[i] = 0
-        if missing:
-            for i in range(right - left):
-                if np.isnan(values[i]):
-                    values[i], flags[i] = 0, flags[i] | BAD
-        flagged |= bool(missing or found > 0)
-    return flagged
+        for i in range(right - left if missing else 0):
+            if np.isnan(values[i]):
+                values[i], flags[i] = 0, flags[i] | BAD
+    return bool(flagged or missing or found > 0)
 
 
 @inner
@@ -195,17 +199,18 @@ def _less_sky(
     values: Singles,
 ) -> bool:
     """Fill `values` from a row of `Stored`, with NaN for no data. Return whether there is any such."""
-    (low, high, weight), missing = sky, np.float32(0)
+    (low, high, weight), missing = sky, False
     for i in range(len(values)):
-        value = _decode(row[i], is_altered)
+        value = decode(row[i], is_altered)
         good = has_data(value, *limits)
-        values[i] = value - (low[i] + weight * (high[i] - low[i])) if good else np.float32(np.nan)
-        missing += np.float32(not good)
-    return bool(missing > 0)
+        # A choice between the difference and NaN would become masked loads, which are slow.
+        values[i] = (value if good else np.float32(np.nan)) - (low[i] + weight * (high[i] - low[i]))
+        missing |= not good
+    return missing
 
 
 @inner
-def _decode(bits: Any, is_altered: bool) -> np.float32:
+def decode(bits: Any, is_altered: bool) -> np.float32:
     """The value of a short, which may be signed, or of a word, which may be swapped."""
     if isinstance(bits, np.uint16):
         return np.float32(np.int32(np.int16(bits)) if is_altered else np.int32(bits))
@@ -219,11 +224,13 @@ def has_data(value: np.float32, blank: np.float32, ceiling: np.float32) -> bool:
 
 
 @inner
-def cut_light(frame: Frame, box: Box, image: Singles, mask: NDArray[np.uint8]) -> None:
-    """As `_cut`, with masked pixels set to 0. Saturated ones stay, so that their stars are still found."""
-    if _cut(frame, box, image, mask):
-        for j in range(box.y1 - box.y0):
-            values, flags = image[j], mask[j]
-            for i in range(box.x1 - box.x0):
-                keep = (flags[i] == 0) | (flags[i] & SATURATED != 0)
-                values[i] = values[i] if keep else np.float32(0)
+def cut_light(
+    frame: Frame, box: Box, next_x: int, next_y: int, image: Singles, mask: NDArray[np.uint8]
+) -> bool:
+    """As `cut`, with masked pixels set to 0. Saturated ones stay, so that their stars are still found."""
+    flagged = cut(frame, box, next_x, next_y, image, mask)
+    for j in range(box.y1 - box.y0 if flagged else 0):
+        values, flags = image[j], mask[j]
+        for i in range(box.x1 - box.x0):
+            values[i] *= np.float32((flags[i] == 0) | (flags[i] & SATURATED != 0))
+    return flagged

@@ -136,13 +136,17 @@ def _measure(
     patch, flags, work = scratch
     for k in range(len(start)):
         x, y, sigma, noise = start[k, 0], start[k, 1], start[k, 2], start[k, 3]
+        following = start[min(k + 1, len(start) - 1)]
         x0 = y0 = size = 0
+        flagged = False
         last = iterations[k] == 0
         for iteration in range(iterations[k] + 1):
             column, row, half = math.floor(x + 0.5), math.floor(y + 0.5), int(WINDOW_REACH * sigma + 1)
             if min(column - x0, row - y0) < half or max(column - x0, row - y0) + half >= size:
                 x0, y0, size = column - half - 2, row - half - 2, 2 * half + 5
-                cut_light(frame, Box(x0, x0 + size, y0, y0 + size), patch, flags)
+                box = Box(x0, x0 + min((size + 7) // 8 * 8, PATCH), y0, y0 + size)  # whole vectors
+                next_x, next_y = int(following[0]) - half - 2, int(following[1]) - half - 2
+                flagged = cut_light(frame, box, next_x, next_y, patch, flags)
             window = sigma * sigma
             total, dx, dy, xx, yy, xy = window_moments(
                 patch, x - x0, y - y0, window, window, 0.0, WINDOW_REACH, work
@@ -167,6 +171,7 @@ def _measure(
         out[0], out[1], out[2], out[3] = x, y, FWHM_PER_SIGMA * width, FWHM_PER_SIGMA * minor
         out[4], out[5], out[6] = e1, e2, total * (1 + (width / sigma) ** 2)
         out[7], out[8], out[9], out[10], out[11] = _core(patch, flags, x - x0, y - y0, sigma)
+        out[11] *= flagged  # or else the flags are an earlier patch's
 
 
 @inner

@@ -80,21 +80,31 @@ def window_moments(
     width = min((columns + 7) // 8 * 8, image.shape[1] - left)  # whole vectors, with no weight past `columns`
     for i in range(width):
         along_x[i] = sum0[i] = sum1[i] = sum2[i] = 0
+        turn[i] = 1
     # The weight is a Gaussian in x times one in y, and from row to row the first is multiplied by `turn`.
     precision = 1 / (xx * yy - xy * xy)
     _exponentials(-0.5 * yy * precision, xy * precision * (bottom - y), left - x, along_x[:columns])
     _exponentials(-0.5 * xx * precision, 0.0, bottom - y, along_y[:rows])
     if xy != 0:
         _exponentials(0.0, xy * precision, left - x, turn[:columns])
-    for j in range(rows):
-        line, weight, v = image[bottom + j, left:], along_y[j], np.float32(bottom + j - y)
+    zero, last = np.float32(0), rows - 1
+    for j in range(0, rows, 4):  # a row is too short to be worth a loop of its own
+        a, b = image[bottom + j, left:], image[bottom + min(j + 1, last), left:]
+        c, d = image[bottom + min(j + 2, last), left:], image[bottom + min(j + 3, last), left:]
+        wa, wb = along_y[j], along_y[j + 1] if j + 1 < rows else zero
+        wc, wd = along_y[j + 2] if j + 2 < rows else zero, along_y[j + 3] if j + 3 < rows else zero
+        v = bottom + j - y
+        va, vb, vc, vd = np.float32(v), np.float32(v + 1), np.float32(v + 2), np.float32(v + 3)
         for i in range(width):
-            light = weight * along_x[i] * line[i]
-            sum0[i] += light
-            sum1[i] += light * v
-            sum2[i] += light * v * v
-        for i in range(columns if xy != 0 else 0):
-            along_x[i] *= turn[i]
+            xa, by = along_x[i], turn[i]
+            xb = xa * by
+            xc = xb * by
+            xd = xc * by
+            along_x[i] = xd * by
+            la, lb, lc, ld = wa * xa * a[i], wb * xb * b[i], wc * xc * c[i], wd * xd * d[i]
+            sum0[i] += la + lb + lc + ld
+            sum1[i] += la * va + lb * vb + lc * vc + ld * vd
+            sum2[i] += la * va * va + lb * vb * vb + lc * vc * vc + ld * vd * vd
 
     total = sx = sy = sxx = syy = sxy = 0.0
     for i in range(columns):
