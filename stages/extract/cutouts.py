@@ -88,11 +88,11 @@ def remove_pedestal(cutouts: Cutouts, psf_star: Bools, profile: Singles) -> None
     stars, rows = cutouts.stars, cutouts.stars.brightest(psf_star)
     rows = rows[len(rows) // 2 :][-PEDESTAL_STARS:]
     rim = stamp_radii(cutouts.size) > cutouts.size / 3
-    good = (cutouts.mask[rows] == 0) & rim
-    excess = cutouts.image[rows] - stars.flux[rows, None, None] * profile
-    levels = (
-        np.sum(excess, axis=(1, 2), where=good) / np.maximum(good.sum(axis=(1, 2)), 1) / stars.sigma[rows]
+    good = ((cutouts.mask[rows] == 0) & rim).reshape(len(rows), -1).astype(np.float32)
+    excess = np.vecdot(good, cutouts.image[rows].reshape(good.shape)) - stars.flux[rows] * (
+        good @ profile.ravel()
     )
+    levels = excess / np.maximum(good.sum(axis=1), 1) / stars.sigma[rows]
     level = median(levels)
     error = MEDIAN_ERROR * scatter(levels - level) / math.sqrt(max(len(rows), 1))
     if len(rows) >= MIN_PEDESTAL_STARS and abs(level) > PEDESTAL_SIGNIFICANCE * error:

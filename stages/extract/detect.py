@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from fpfpipe.stages.data.ccd import Box
 from fpfpipe.stages.extract.frame import Frame, cut_light
-from fpfpipe.stages.jit import inner, kernel
+from fpfpipe.stages.jit import disjoint, inner, kernel
 from fpfpipe.stages.numerics.arrays import Doubles, Singles
 
 FILTER_NOISE = 12.0  # the filter's response to unit white noise: 2 from the sum, √6 from each smoothing
@@ -18,7 +18,7 @@ FILTER_NOISE = 12.0  # the filter's response to unit white noise: 2 from the sum
 PROMINENCE, REACH = 3.0, 3
 RING = 8  # smoothed rows kept; a power of two above 2 × REACH
 MAX_SOURCES = 100_000
-PIECE = 256  # pixels of a row that are summed while the piece above them comes from memory
+PIECE = 512  # pixels of a row that are summed while the piece above them comes from memory
 
 
 def detect(frame: Frame, min_snr: float) -> tuple[Doubles, Doubles, int]:
@@ -57,10 +57,9 @@ def _find_peaks(
         for start in range(0, width, PIECE):
             stop = min(start + PIECE, width)
             cut_light(frame, Box(x0 + start, x0 + stop, y, y + 2), x0 + start, y + 2, pair, flags)
-            lower, upper, sums = pair[0], pair[1], summed[start // 2 + 1 :]
-            for i in range((stop - start) // 2):
-                sums[i] = lower[2 * i] + lower[2 * i + 1] + upper[2 * i] + upper[2 * i + 1]
-        _smooth_row(summed, across, j, smooth[(j - 1) % RING, REACH:-REACH])
+            _sum_squares(pair[0], pair[1], summed[start // 2 + 1 : stop // 2 + 1])
+        out = smooth[(j - 1) % RING, REACH:-REACH]
+        _smooth_row(summed, across[(j - 2) % RING], across[(j - 1) % RING], across[j % RING], out)
         row = j - 1 - REACH  # the last one with all that it needs above it
         if row < 0:
             continue
@@ -68,20 +67,28 @@ def _find_peaks(
         for i in range(len(limits)):
             high[i] = here[i] > threshold * limits[i]
         for word in range(len(any_high)):  # eight at a time, as nearly all are low
-            for i in range(8 * word, 8 * word + 8 if any_high[word] else 0):
+            if not any_high[word]:
+                continue
+            for i in range(8 * word, 8 * word + 8):
                 if high[i] and _is_peak(smooth, row, i + REACH, PROMINENCE * limits[i]):
                     peaks[count, 0], peaks[count, 1], peaks[count, 2] = i, row, here[i] / limits[i]
                     count += 1
     return count
 
 
-@inner
-def _smooth_row(summed: Singles, across: Singles, j: int, out: Singles) -> None:
-    """Take in the j-th row of sums, and give out smoothed row j - 1."""
-    newest, middle, oldest = across[j % RING], across[(j - 1) % RING], across[(j - 2) % RING]
+@disjoint
+def _sum_squares(lower: Singles, upper: Singles, sums: Singles) -> None:
+    for i in range(2 * len(sums)):  # by itself, since then half as many values are shuffled
+        lower[i] += upper[i]
+    for i in range(len(sums)):
+        sums[i] = lower[2 * i] + lower[2 * i + 1]
+
+
+@disjoint
+def _smooth_row(summed: Singles, oldest: Singles, middle: Singles, newest: Singles, out: Singles) -> None:
+    """Smooth a row of sums along x into `newest`, and give out the row before it smoothed both ways."""
     for i in range(len(out)):
         newest[i] = summed[i] + summed[i + 1] + summed[i + 1] + summed[i + 2]
-    for i in range(len(out)):
         out[i] = oldest[i] + middle[i] + middle[i] + newest[i]
 
 

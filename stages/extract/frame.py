@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fpfpipe.stages.data.ccd import Box, PixelFlag
-from fpfpipe.stages.jit import inner, kernel
+from fpfpipe.stages.jit import disjoint, inner, kernel
 from fpfpipe.stages.numerics.arrays import Floats, Singles, read_only
 from fpfpipe.stages.numerics.prefetch import prefetch
 from fpfpipe.stages.numerics.robust import median
@@ -62,7 +62,7 @@ class Frame(NamedTuple):
     stored: Stored
     mask: NDArray[np.uint8]  # PixelFlag bits; of size 0 when the CCD has none
     bounds: Box
-    blank: np.float32  # a value that stands for no data, as NaN does
+    blank: np.float32  # 0 where zeros stand for no data, otherwise NaN
     ceiling: np.float32  # so does any value larger than this, of either sign
     mosaic: bool
     sky_rows: Singles  # (2, mesh rows, nx): the mesh spread along x, for even and for odd y
@@ -105,6 +105,38 @@ class Frame(NamedTuple):
 
 def nearest_pixel(coordinate: Floats) -> NDArray[np.int64]:
     return np.floor(coordinate + 0.5).astype(np.int64)
+
+
+def sample(stored: Stored, rows: NDArray[np.int64], columns: NDArray[np.int64]) -> Singles:
+    """pixels[rows][:, columns].T: several times as fast as numpy, for a few short runs of columns."""
+    values = np.empty((len(columns), len(rows)), np.float32)
+    _sample(stored, rows, columns, values)
+    return values
+
+
+@kernel()
+def _sample(stored: Stored, rows: NDArray[np.int64], columns: NDArray[np.int64], values: Singles) -> None:
+    if stored.shorts.size:
+        _sample_rows(stored.shorts, stored.is_signed, rows, columns, values)
+    else:
+        _sample_rows(stored.words, stored.is_swapped, rows, columns, values)
+
+
+@disjoint
+def _sample_rows(
+    pixels: NDArray[Any],
+    is_altered: bool,
+    rows: NDArray[np.int64],
+    columns: NDArray[np.int64],
+    values: Singles,
+) -> None:
+    for j in range(len(rows)):
+        line, ahead = pixels[rows[j]], rows[min(j + 4, len(rows) - 1)] * pixels.shape[1]
+        for i in range(0, len(columns), CACHE_LINE):
+            prefetch(pixels, ahead + columns[i])
+            prefetch(pixels, ahead + columns[i] + CACHE_LINE - 1)
+        for i in range(len(columns)):
+            values[i, j] = decode(line[np.uint64(columns[i])], is_altered)
 
 
 def cut_squares(
@@ -155,7 +187,8 @@ def cut(frame: Frame, box: Box, next_x: int, next_y: int, image: Singles, mask: 
     if left >= right:
         return True
 
-    limits, missing = (frame.blank, frame.ceiling), False
+    # All values without data are high as the bits of their sizes, less 1 if a blank 0 is to wrap round.
+    wrap, highest = np.uint32(frame.blank == 0), np.uint32(0)
     for y in range(bottom, top):
         ahead = (next_y + y - box.y0) * frame.sky_rows.shape[2] + next_x
         for pixel in range(ahead, ahead + right - left + CACHE_LINE - 1, CACHE_LINE):
@@ -167,13 +200,14 @@ def cut(frame: Frame, box: Box, next_x: int, next_y: int, image: Singles, mask: 
         rows = frame.sky_rows[y & frame.mosaic]  # other skies have one set of rows in the cache, not two
         sky = rows[axis.first[y], left:], rows[axis.second[y], left:], axis.weight[y]
         if stored.shorts.size:
-            missing |= _less_sky(stored.shorts[y, left:], stored.is_signed, sky, limits, values)
+            highest = max(highest, _less_sky(stored.shorts[y, left:], stored.is_signed, sky, wrap, values))
         else:
-            missing |= _less_sky(stored.words[y, left:], stored.is_swapped, sky, limits, values)
+            highest = max(highest, _less_sky(stored.words[y, left:], stored.is_swapped, sky, wrap, values))
+    missing = highest >= np.float32(frame.ceiling).view(np.uint32) - wrap
     if not (flagged or missing or frame.mask.size):
         return False
 
-    found = np.uint8(0)
+    found, limits = np.uint8(0), (frame.blank, frame.ceiling)
     for y in range(bottom, top):
         values, flags = image[y - box.y0, left - box.x0 :], mask[y - box.y0, left - box.x0 :]
         if frame.mask.size:
@@ -184,29 +218,41 @@ def cut(frame: Frame, box: Box, next_x: int, next_y: int, image: Singles, mask: 
         else:
             for i in range(right - left):
                 flags[i] = 0
-        for i in range(right - left if missing else 0):
-            if np.isnan(values[i]):
-                values[i], flags[i] = 0, flags[i] | BAD
+        if missing and stored.shorts.size:
+            _flag_missing(stored.shorts[y, left:right], stored.is_signed, limits, values, flags)
+        elif missing:
+            _flag_missing(stored.words[y, left:right], stored.is_swapped, limits, values, flags)
     return bool(flagged or missing or found > 0)
 
 
-@inner
+@disjoint
 def _less_sky(
     row: NDArray[Any],
     is_altered: bool,
     sky: tuple[Singles, Singles, np.float32],
-    limits: tuple[np.float32, np.float32],
+    wrap: np.uint32,
     values: Singles,
-) -> bool:
-    """Fill `values` from a row of `Stored`, with NaN for no data. Return whether there is any such."""
-    (low, high, weight), missing = sky, False
+) -> np.uint32:
+    """Fill `values` from a row of `Stored`. Return the highest of the bits of their sizes, less `wrap`."""
+    (low, high, weight), highest = sky, np.uint32(0)
     for i in range(len(values)):
         value = decode(row[i], is_altered)
-        good = has_data(value, *limits)
-        # A choice between the difference and NaN would become masked loads, which are slow.
-        values[i] = (value if good else np.float32(np.nan)) - (low[i] + weight * (high[i] - low[i]))
-        missing |= not good
-    return missing
+        highest = max(highest, np.uint32(np.float32(abs(value)).view(np.uint32) - wrap))
+        values[i] = value - (low[i] + weight * (high[i] - low[i]))
+    return highest
+
+
+@disjoint
+def _flag_missing(
+    row: NDArray[Any],
+    is_altered: bool,
+    limits: tuple[np.float32, np.float32],
+    values: Singles,
+    flags: NDArray[np.uint8],
+) -> None:
+    for i in range(len(row)):
+        if not has_data(decode(row[i], is_altered), *limits):
+            values[i], flags[i] = 0, flags[i] | BAD
 
 
 @inner

@@ -17,7 +17,7 @@ MAX_STARS = 64
 MIN_FWHM = 2.8  # pixels; a sharper star passes through the differences
 REACH = 2.5  # in FWHM: the part of each stamp that is used
 ORDER = 4
-_SQUARED_TAPS = np.array([math.comb(ORDER, k) ** 2 for k in range(ORDER + 1)], np.float32)
+_TAPS = np.array([(-1) ** k * math.comb(ORDER, k) for k in range(ORDER + 1)], np.float32)
 # The sum of the squared correlations between the differences: the pixels to one independent value.
 PIXELS_PER_SAMPLE = (math.comb(4 * ORDER, 2 * ORDER) / math.comb(2 * ORDER, ORDER) ** 2) ** 2
 MIN_SAMPLES = 100
@@ -51,21 +51,26 @@ def _inverse_gain(cutouts: Cutouts, psf_star: Bools, fwhm: float) -> tuple[float
     unit = float(median(stars.sigma[rows]))
     margin = max(cutouts.size // 2 - round(REACH * fwhm) - ORDER // 2, 0)
     part = rows, slice(margin, cutouts.size - margin), slice(margin, cutouts.size - margin)
-    images = np.where(cutouts.mask[part] == 0, cutouts.image[part] / unit, np.float32(np.nan))
-    squares = np.diff(np.diff(images, ORDER, axis=1), ORDER, axis=2) ** 2 / _SQUARED_TAPS.sum() ** 2
-    good = squares == squares
-    sky = np.broadcast_to((stars.sigma[rows, None, None] / unit) ** 2, squares.shape)
-    design = np.stack([sky[good], _under_filter(images)[good], _under_filter(images**2)[good]])
-    squares = squares[good]
+    masked = cutouts.mask[part] != 0
+    images = np.where(masked, np.float32(0), cutouts.image[part] / np.float32(unit))
+    # The weights are those with which the pixels enter a difference's variance.
+    weights = _TAPS**2 / np.sum(_TAPS**2)
+    hidden, light, light2 = _filter(np.array([masked, images, images**2], np.float32), weights)
+    good = hidden == 0
+    squares = (_filter(images, _TAPS)[good] / np.sum(_TAPS**2)) ** 2
+    sky = np.repeat((stars.sigma[rows] / unit) ** 2, good.sum(axis=(1, 2)))
+    design = np.array([sky, light[good], light2[good]], np.float32)
     if len(squares) < MIN_SAMPLES:
         return 0.0, math.inf
 
     fitted = np.array([1.0, 1.0, 0.01])  # generous, so that the first clip takes no signal
     for _ in range(4):
-        expected = np.maximum(fitted.clip(0) @ design, fitted[0] * design[0])
-        weighted = design * ((squares < OUTLIER * expected) / expected**2)
-        covariance = np.linalg.pinv(weighted @ design.T, rcond=1e-14, hermitian=True)
-        fitted = covariance @ (weighted @ squares)
+        expected = np.maximum(np.float32(fitted.clip(0)) @ design, np.float32(fitted[0]) * design[0])
+        ratios = squares / expected
+        scaled = design * ((ratios < OUTLIER) / expected)
+        normal = np.vecdot(scaled[:, None], scaled).astype(float)
+        covariance = np.linalg.pinv(normal, rcond=1e-14, hermitian=True)
+        fitted = covariance @ (scaled @ np.minimum(ratios, OUTLIER))
         if not fitted[0] > 0:
             return 0.0, math.inf
     # Resampling damps the finest noise of sky and stars alike, so only their ratio is used.
@@ -73,8 +78,8 @@ def _inverse_gain(cutouts: Cutouts, psf_star: Bools, fwhm: float) -> tuple[float
     return scale * float(fitted[1]), scale * math.sqrt(2 * PIXELS_PER_SAMPLE * abs(covariance[1, 1]))
 
 
-def _under_filter(images: Singles) -> Singles:
-    """The mean of the pixels that each difference is made of, weighted as they enter its variance."""
-    taps, length = _SQUARED_TAPS / _SQUARED_TAPS.sum(), images.shape[1] - ORDER
-    down = np.sum([tap * images[:, k : k + length] for k, tap in enumerate(taps)], axis=0)
-    return np.sum([tap * down[:, :, k : k + length] for k, tap in enumerate(taps)], axis=0)
+def _filter(images: Singles, taps: Singles) -> Singles:
+    """Along both axes, where all the taps fall within the images."""
+    size = images.shape[-1]
+    band = sum(tap * np.eye(size, max(size - ORDER, 0), -k, np.float32) for k, tap in enumerate(taps))
+    return np.transpose(band) @ np.tensordot(images, band, 1)

@@ -11,6 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from fpfpipe.stages.data.ccd import Box, Ccd
+from fpfpipe.stages.extract.frame import Stored, sample
 from fpfpipe.stages.numerics.arrays import Singles
 from fpfpipe.stages.numerics.robust import scatter
 
@@ -40,8 +41,10 @@ def find_layout(ccd: Ccd) -> Layout | None:
     x0, x1, y0, y1 = _without_dead_borders(ccd.pixels, ccd.bounds)
     if min(x1 - x0, y1 - y0) < STEP_REACH:
         return None
-    lit = ccd.pixels[y0:y1, x0:x1]
-    rows, columns = _strips(lit), _strips(lit.T)
+    rows = ccd.pixels[_strips(y0, y1), x0:x1].astype(np.float32, copy=False)
+    columns = sample(Stored.of(ccd.pixels), np.arange(y0, y1), _strips(x0, x1).ravel()).reshape(
+        STRIPS, -1, y1 - y0
+    )
     blank = np.float32(np.nan if _zero_is_a_value(rows) else 0)
     declared_x = [edge for box in ccd.amplifiers for edge in (box.x0, box.x1)]
     declared_y = [edge for box in ccd.amplifiers for edge in (box.y0, box.y1)]
@@ -70,12 +73,11 @@ def _without_dead_borders(pixels: NDArray[Any], bounds: Box) -> Box:
     return Box(x0, x1, y0, y1)
 
 
-def _strips(pixels: NDArray[Any]) -> Singles:
-    """Evenly spaced runs of rows, (STRIPS, rows, nx), each starting at an even row."""
-    width = min(STRIP_WIDTH, max(2, len(pixels) // STRIPS // 2 * 2))
-    starts = ((np.arange(STRIPS) + 0.5) / STRIPS * (len(pixels) - width)).astype(int) // 2 * 2
-    # Copied first as they lie in memory, since columns turn into rows much faster once they are in the cache.
-    return np.array([pixels[start : start + width].astype(np.float32, order="K") for start in starts])
+def _strips(start: int, stop: int) -> NDArray[np.int64]:
+    """Evenly spaced runs of pixels along an axis, (STRIPS, width), each an even number from the start."""
+    width = min(STRIP_WIDTH, max(2, (stop - start) // STRIPS // 2 * 2))
+    firsts = ((np.arange(STRIPS) + 0.5) / STRIPS * (stop - start - width)).astype(int) // 2 * 2
+    return start + firsts[:, None] + np.arange(width)
 
 
 def _zero_is_a_value(strips: Singles) -> bool:

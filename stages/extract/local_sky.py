@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from fpfpipe.stages.data.ccd import Box
 from fpfpipe.stages.extract.frame import Frame, cut, nearest_pixel
 from fpfpipe.stages.extract.measure import Candidates
-from fpfpipe.stages.jit import inner, kernel
+from fpfpipe.stages.jit import disjoint, kernel
 from fpfpipe.stages.numerics import cholesky
 from fpfpipe.stages.numerics.arrays import Bools, Doubles, Singles
 from fpfpipe.stages.numerics.robust import median, scatter, weighted_median
@@ -138,7 +138,7 @@ def _fit_each(
         wings[k] = (gz - (out[0, 0] * g + out[0, 1] * gu + out[0, 2] * gv)) / precision[k]
 
 
-@inner
+@disjoint
 def _weigh(ring: Singles, weights: Singles) -> np.float32:
     """Each block's weight, from its residual and those of the four beside it. Return the ring's scatter."""
     zero, one = np.float32(0), np.float32(1)
@@ -201,7 +201,7 @@ def _average(
             out[cell] = out[cell] / count if count > 0.75 * block * block else np.float32(np.nan)
 
 
-@inner
+@disjoint
 def _sum_blocks(image: Singles, work: Singles, out: Singles) -> None:
     """Down the columns, where that vectorises, and then along the rows."""
     size, block = len(image), len(image) // BLOCKS

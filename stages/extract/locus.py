@@ -6,7 +6,6 @@ symmetric about that polynomial, which keeps the choice unbiased in size, and ke
 """
 
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 
@@ -106,9 +105,10 @@ def find_locus(found: Candidates, clean: Bools, bounds: Box, seed: Doubles | Non
 def faint_limit(locus: Locus, snr: Doubles, clean: Bools) -> float:
     """The SNR, at most CLEAR_SNR, below which noise lets too many small galaxies into the locus."""
     members, flank = snr[clean & locus.members], snr[clean & locus.flank]
+    edges = CLEAR_SNR * 0.8 ** np.arange(9)
+    counts = [(-np.diff(np.sort(group).searchsorted(edges))).tolist() for group in (members, flank)]
     surplus = 0.0  # carried down from bin to bin, so that a sparse field also has a limit
-    for high, low in pairwise(CLEAR_SNR * 0.8 ** np.arange(9)):
-        stars, galaxies = (np.count_nonzero((group >= low) & (group < high)) for group in (members, flank))
+    for high, stars, galaxies in zip(edges[:-1], *counts, strict=True):
         surplus = max(surplus + galaxies - MAX_GALAXY_SHARE * stars, 0)
         if surplus > 1:
             return float(high)
@@ -127,11 +127,11 @@ def seed_locus(voters: Candidates) -> Doubles:
     votes *= 1 / (1 + (ellipticity / 0.15) ** 2)
     votes *= np.interp(voters.minor_fwhm, [1.6, 2.4], [0.1, 1.0])
 
-    size, error = values[:, 0], voters.size_error
-    trials = np.arange(size.min(), size.max() + 0.02, 0.02)
-    offset = size - trials[:, None]
-    alike = np.exp(-0.5 * offset**2 / (SEED_WIDTH**2 + error**2))
-    smaller = offset < -3 * np.hypot(SEED_WIDTH, error)
+    size, variance = values[:, 0], (SEED_WIDTH**2 + voters.size_error**2).astype(np.float32)
+    trials = np.arange(size.min(), size.max() + 0.02, 0.02, np.float32)
+    pulls = (size.astype(np.float32) - trials[:, None]) / np.sqrt(variance)
+    alike = np.exp(np.maximum(-0.5 * pulls**2, -50))  # the bound spares it the slow, denormal numbers
+    smaller, votes = (pulls < -3).astype(np.float32), votes.astype(np.float32)
     best = np.argmax((alike @ votes) / (0.5 + smaller @ votes))
     return np.array([weighted_median(column, alike[best] * votes) for column in values.T])
 
@@ -156,7 +156,7 @@ def _fit(
     residuals = (values - expected)[members] * np.sqrt(count / max(count - n_terms, 1))
     # The brighter stars show the scatter: try each value, and take the first that explains it.
     bright = np.argsort(noise[:, 0], kind="stable")[: max(count // 2, 2 * SEVERAL)]
-    trials = np.geomspace(MIN_SCATTER, max_scatter, 12)
+    trials = MIN_SCATTER * (max_scatter / MIN_SCATTER) ** (np.arange(12) / 11)
     pulls = scatter(
         residuals[bright].T[:, None] / np.sqrt(noise[bright].T[:, None] ** 2 + trials[:, None] ** 2)
     )

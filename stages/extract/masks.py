@@ -6,8 +6,9 @@ from numpy.typing import NDArray
 from fpfpipe.stages.extract.cutouts import Cutouts
 from fpfpipe.stages.extract.frame import COSMIC_RAY, NEIGHBOUR, SATURATED
 from fpfpipe.stages.extract.template import Template, cubic_taps
-from fpfpipe.stages.jit import inner, kernel
+from fpfpipe.stages.jit import disjoint, inner, kernel
 from fpfpipe.stages.numerics.arrays import Bools, Floats, Singles
+from fpfpipe.stages.numerics.filters import copy_rows, correlate
 
 # In units of the noise, a mask starts at the first figure and spreads down to the second.
 RAY_SEED, RAY_EDGE = 5.0, 2.5
@@ -19,12 +20,12 @@ def mask_neighbours_and_rays(cutouts: Cutouts, template: Template, psf_star: Boo
     """Add the COSMIC_RAY and NEIGHBOUR bits to the masks."""
     stars = cutouts.stars
     shoulder = RAY_SHARPNESS * float(np.percentile(stars.shoulder[psf_star], 5))
-    margin = len(template.smoothing) // 2
+    margin = len(template.smoothing) // 2  # 2 or more, as the cubic's taps need
     shapes = _flatten(np.stack([template.profile, template.allowance]), margin)
     inside = _flatten(np.ones((1, cutouts.size, cutouts.size)), margin)[0] > 0
     # Scratch: the flags of the margin, which stay as they are, stop a mask from spreading into it.
     flags = np.where(inside, 0, NEIGHBOUR).astype(np.uint8)
-    planes, queue = np.zeros((5, len(flags)), np.float32), np.empty(len(flags), np.int64)
+    planes, queue = np.zeros((6, len(flags)), np.float32), np.empty(len(flags), np.int64)
     flux = stars.flux.clip(0)
     scales = np.column_stack([flux, np.ones(len(stars)), flux * template.widening]) / stars.sigma[:, None]
     _mask_all(
@@ -41,7 +42,7 @@ def mask_neighbours_and_rays(cutouts: Cutouts, template: Template, psf_star: Boo
 
 
 def _flatten(images: Floats, margin: int) -> Singles:
-    """Give each image a margin of zeros, and lay its rows end to end, as `_correlate` wants them."""
+    """Give each image a margin of zeros, and lay its rows end to end, as `correlate` wants them."""
     size = images.shape[-1]
     padded = np.zeros((len(images), size + 2 * margin, size + 2 * margin), np.float32)
     padded[:, margin:-margin, margin:-margin] = images
@@ -62,57 +63,60 @@ def _mask_all(
 ) -> None:
     """Each stamp in turn is flattened with a margin, in units of its noise."""
     planes, flags, queue = scratch
-    model, allowance, excess, smooth, work = planes[0], planes[1], planes[2], planes[3], planes[4]
+    model, allowance, excess, smooth = planes[0], planes[1], planes[2], planes[3]
     size, margin = images.shape[1], len(smoothing) // 2
     width = size + 2 * margin
+    corner = margin * width + margin
 
     for k in range(len(images)):
-        for j in range(size):
-            start = (j + margin) * width + margin
-            _copy(images[k, j], excess[start:])
-            _copy(masks[k, j], flags[start:])
-        for plane in range(len(shapes)):  # the model and the allowance
-            _correlate(shapes[plane], width, shifts[0, k], shifts[1, k], work, planes[plane])
         flux, scale, allowed = scales[k, 0], scales[k, 1], scales[k, 2]
-        for i in range(len(flags)):
-            model[i] *= flux
-            allowance[i] = allowed * abs(allowance[i])
-        for i in range(len(flags)):
-            excess[i] = scale * excess[i] - model[i] if flags[i] & ~SATURATED == 0 else np.float32(0)
-
-        _mask_rays(excess, model, allowance, width, shoulder, flags, queue)
-        _correlate(excess, width, smoothing, smoothing, work, smooth)
+        for plane in range(len(shapes)):  # the model and the allowance
+            _filter(shapes[plane], width, shifts[0, k], shifts[1, k], planes[4], planes[plane])
+        copy_rows(images[k].reshape(-1), size, excess[corner:], width, size)
+        copy_rows(masks[k].reshape(-1), size, flags[corner:], width, size)
+        if _take_off_model(flags, flux, scale, allowed, model, allowance, excess):
+            _mask_rays(excess, model, allowance, width, shoulder, flags, queue)
+        _filter(excess, width, smoothing, smoothing, planes[5], smooth)
         _mask_neighbours(smooth, allowance, width, smooth_noise, flags, queue)
-        for j in range(size):
-            start = (j + margin) * width + margin
-            _copy(flags[start : start + size], masks[k, j])
+        copy_rows(flags[corner:], width, masks[k].reshape(-1), size, size)
 
 
 @inner
-def _correlate(
-    image: Singles,
-    width: int,
-    x_taps: Singles,
-    y_taps: Singles,
-    work: Singles,
-    out: Singles,
+def _filter(
+    image: Singles, width: int, x_taps: Singles, y_taps: Singles, work: Singles, out: Singles
 ) -> None:
-    """A separable filter on a flattened image. Its loops are long enough to vectorise, as rows are not."""
-    for source, stride, taps, target in ((image, width, y_taps, work), (work, np.int64(1), x_taps, out)):
-        for i in range(len(target)):
-            target[i] = 0
-        reach = len(taps) // 2 * stride
-        inside = target[reach:-reach]
-        for tap in range(len(taps)):
-            shifted, weight = source[tap * stride :], taps[tap]
-            for i in range(len(inside)):
-                inside[i] += weight * shifted[i]
+    """A separable filter on a flattened image. The ends of `work` and `out` are left as they are."""
+    reach = len(x_taps) // 2
+    correlate(image, width, y_taps, work[reach * width : -reach * width])
+    correlate(work, np.int64(1), x_taps, out[reach:-reach])
+
+
+@disjoint
+def _take_off_model(
+    flags: NDArray[np.uint8],
+    flux: np.float32,
+    scale: np.float32,
+    allowed: np.float32,
+    model: Singles,
+    allowance: Singles,
+    excess: Singles,
+) -> bool:
+    """Scale all three to the star and its noise. Return whether any pixel may be a cosmic ray's."""
+    any_high = False
+    for i in range(len(flags)):
+        model[i] *= flux
+        allowance[i] = allowed * abs(allowance[i])
+        excess[i] = (scale * excess[i] - model[i]) * np.float32(flags[i] & ~SATURATED == 0)
+        any_high |= _is_high(excess[i], model[i], allowance[i])
+    return any_high
 
 
 @inner
-def _copy(source: NDArray, target: NDArray) -> None:
-    for i in range(len(source)):
-        target[i] = source[i]
+def _is_high(excess: np.float32, model: np.float32, allowance: np.float32) -> bool:
+    """Unsmoothed, a star departs further from the template."""
+    return bool(
+        excess >= np.float32(RAY_SEED) + max(np.float32(0.5) * model + allowance + allowance, np.float32(0))
+    )
 
 
 @inner
@@ -129,8 +133,7 @@ def _mask_rays(
     hits = 0
     for i in range(len(excess)):
         value = excess[i]
-        # Unsmoothed, a star departs further from the template.
-        if value < np.float32(RAY_SEED) or value < RAY_SEED + 0.5 * model[i] + 2 * allowance[i]:
+        if not _is_high(value, model[i], allowance[i]):
             continue
         along_x = _beside(excess[i - 1], excess[i + 1])
         along_y = _beside(excess[i - width], excess[i + width])
@@ -161,8 +164,10 @@ def _mask_neighbours(
     queue: NDArray[np.int64],
 ) -> None:
     """Flood outwards from each significant excess."""
-    waiting, seed = 0, np.float32(NEIGHBOUR_SEED * noise)
-    for i in range(len(smooth)):
+    waiting, seed, any_seed = 0, np.float32(NEIGHBOUR_SEED * noise), False
+    for i in range(len(smooth)):  # this loop vectorises, and for many stars spares the next
+        any_seed |= smooth[i] > seed + allowance[i]
+    for i in range(len(smooth) if any_seed else 0):
         if smooth[i] > seed + allowance[i] and not flags[i] & NEIGHBOUR:
             flags[i] |= NEIGHBOUR
             queue[waiting] = i

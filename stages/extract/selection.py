@@ -1,5 +1,7 @@
 """Give each candidate its reason for not being a PSF star. Of several reasons, the first one stands."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -30,7 +32,10 @@ Reasons = NDArray[np.uint8]
 
 
 def _first_reason(*tests: tuple[Bools, Rejection | Reasons]) -> Reasons:
-    return np.select([failed for failed, _ in tests], [reason for _, reason in tests], 0).astype(np.uint8)
+    reasons = np.zeros(len(tests[0][0]), np.uint8)
+    for failed, reason in reversed(tests):
+        np.copyto(reasons, np.asarray(reason, np.uint8), where=failed)
+    return reasons
 
 
 def is_sharp(
@@ -101,18 +106,22 @@ def judge_by_mask(cutouts: Cutouts, fwhm: float) -> Reasons:
     mask = cutouts.mask.reshape(len(cutouts.mask), cutouts.size**2)
     radius = stamp_radii(cutouts.size).ravel()
 
-    def within(reach: float, flags: int) -> Bools:
-        return (mask[:, radius <= reach * fwhm] & flags).max(axis=1) > 0
+    def within(reach: float, pixels: NDArray[Any] = mask) -> NDArray[Any]:
+        return pixels.compress(radius <= reach, axis=1)
 
     def covered(flags: int) -> Bools:
-        return np.count_nonzero(mask & flags, axis=1) > MAX_MASKED_SHARE * mask.shape[1]
+        counts = (mask & flags != 0).view(np.uint8).sum(axis=1, dtype=np.uint32)
+        return counts > MAX_MASKED_SHARE * mask.shape[1]
 
-    near, stars = radius <= RIVAL_RADIUS, cutouts.stars
-    lit = mask[:, near] & ~np.uint8(SATURATED) == NEIGHBOUR
-    neighbours = np.where(lit, cutouts.image.reshape(mask.shape)[:, near], 0)
-    rival = neighbours.max(axis=1) > np.maximum(RIVAL_SHARE * stars.peak, RIVAL_SIGMA * stars.sigma)
+    stars, lit = cutouts.stars, within(RIVAL_RADIUS) & ~np.uint8(SATURATED) == NEIGHBOUR
+    rows, brightest = np.flatnonzero(lit.any(axis=1)), np.zeros(len(mask))
+    brightest[rows] = (within(RIVAL_RADIUS, cutouts.image.reshape(mask.shape)[rows]) * lit[rows]).max(axis=1)
+    rival = brightest > np.maximum(RIVAL_SHARE * stars.peak, RIVAL_SIGMA * stars.sigma)
     return _first_reason(
-        (within(CORE_RADIUS, BAD | COSMIC_RAY), Rejection.MASKED),
-        (within(BLEND_RADIUS, NEIGHBOUR) | rival | covered(NEIGHBOUR), Rejection.BLENDED),
+        ((within(CORE_RADIUS * fwhm) & (BAD | COSMIC_RAY)).any(axis=1), Rejection.MASKED),
+        (
+            (within(BLEND_RADIUS * fwhm) & NEIGHBOUR).any(axis=1) | rival | covered(NEIGHBOUR),
+            Rejection.BLENDED,
+        ),
         (covered(0xFF & ~OUTSIDE), Rejection.MASKED),
     )

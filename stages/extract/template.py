@@ -46,7 +46,7 @@ def build_template(cutouts: Cutouts, psf_star: Bools, fwhm: float) -> Template:
 
     stars = cutouts.stars
     rows = stars.brightest(psf_star)[:MAX_STARS]
-    images = np.where(cutouts.mask[rows] == 0, cutouts.image[rows], 0) / stars.flux[rows, None, None]
+    images = cutouts.image[rows] * (cutouts.mask[rows] == 0) / stars.flux[rows, None, None].astype(np.float32)
     aligned = _filter(images, *cubic_taps(-cutouts.offsets[rows].T))
     smoothed = _smooth(aligned, smoothing)
 
@@ -74,8 +74,8 @@ def build_template(cutouts: Cutouts, psf_star: Bools, fwhm: float) -> Template:
 
     # Resampling correlates the noise, and then smoothing removes less of it. Sources spare the lower side.
     brightness = (stars.flux / stars.sigma)[rows, None].astype(np.float32)
-    ordered = np.sort((smoothed[:, rim] - own[rim]) * brightness, axis=None)
-    low, middle = ordered[int(ONE_SIGMA_BELOW * ordered.size)], ordered[ordered.size // 2]
+    excess = ((smoothed - own).reshape(len(rows), -1).compress(rim.ravel(), axis=1) * brightness).ravel()
+    low, middle = (np.partition(excess, k)[k] for k in (int(ONE_SIGMA_BELOW * excess.size), excess.size // 2))
     left = max(float(np.sum(smoothing**2)), float(middle - low))
     widening = _widening(stars, psf_star)
     return Template(profile.astype(np.float32), allowance.astype(np.float32), smoothing, left, widening)
@@ -122,4 +122,4 @@ def _filter(images: Floats, x_taps: Singles, y_taps: Singles) -> Floats:
     size, reach = images.shape[-1], x_taps.shape[-1] // 2
     diagonals = np.array([np.eye(size, k=k, dtype=np.float32) for k in range(-reach, reach + 1)])
     along_x, along_y = np.tensordot(x_taps, diagonals, 1), np.tensordot(y_taps, diagonals, 1)
-    return along_y @ images.astype(np.float32) @ along_x.mT
+    return along_y @ images.astype(np.float32, copy=False) @ along_x.mT

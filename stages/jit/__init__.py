@@ -32,3 +32,12 @@ def kernel(unroll: bool = True, **options: Any) -> Callable[[Function], Function
 
 # For functions that only kernels call. They allocate nothing, so they need not count references to arrays.
 inner = kernel(no_cpython_wrapper=True, _nrt=False)
+
+
+def disjoint(function: Function) -> Function:
+    """`inner`, where no array that is written overlaps another argument.
+
+    Otherwise a vector loop starts by comparing their addresses, which takes longer than a stamp's row does.
+    """
+    vars(function)["disjoint"] = True
+    return inner(function)

@@ -42,6 +42,7 @@ _PRIVATE = {
     "module_passes": "numba.core.codegen:CPUCodegen._module_pass_manager",
     "call_template": "numba.core.dispatcher:Dispatcher.get_call_template",
     "implementation": "numba.core.types.functions:BaseFunction.get_impl_key",
+    "noalias": "numba.core.compiler:Flags.noalias",
     "quick_compiler": "fpfpipe.stages.jit.shortcuts:QuickCompiler",
     "compact_compiler": "fpfpipe.stages.jit.shortcuts:CompactCompiler",
     "pack": "fpfpipe.stages.jit.shortcuts:pack",

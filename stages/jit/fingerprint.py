@@ -95,7 +95,7 @@ def _function(function: FunctionType, seen: dict[int, int]) -> Any:
     seen[id(function)] = len(seen)
     closure = [cell.cell_contents for cell in function.__closure__ or ()]
     named = list(_globals_read(function.__code__, function.__globals__))
-    parts = function.__code__, function.__defaults__, closure, named
+    parts = function.__code__, function.__defaults__, vars(function), closure, named
     return function.__module__, function.__qualname__, _describe(parts, seen)
 
 

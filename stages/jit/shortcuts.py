@@ -93,6 +93,7 @@ class QuickCompiler(Compiler):
 
     def compile_extra(self, function: Any) -> Any:
         flags = self.state.flags
+        flags.noalias = getattr(function, "disjoint", False)
         kind = _InlinedLibrary if flags.no_cpython_wrapper else _Library
         self.state.library = kind(self.state.targetctx.codegen(), function.__qualname__)
         self.state.library.unroll = self.unroll

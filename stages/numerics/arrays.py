@@ -1,6 +1,6 @@
 """Names for array types, and tables made of arrays."""
 
-import dataclasses
+import functools
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -18,10 +18,10 @@ class Columns:
     """A dataclass whose fields are arrays with one row for each star."""
 
     def __len__(self) -> int:
-        return len(getattr(self, dataclasses.fields(self)[0].name))
+        return len(getattr(self, next(iter(self.__dataclass_fields__))))
 
     def __getitem__(self, rows: Any) -> Self:
-        return type(self)(*(getattr(self, field.name)[rows] for field in dataclasses.fields(self)))
+        return type(self)(*(getattr(self, name)[rows] for name in self.__dataclass_fields__))
 
 
 def real_array(name: str, values: ArrayLike, dtype: type | None = None) -> NDArray[Any]:
@@ -50,6 +50,7 @@ def read_only(array: NDArray[Any]) -> NDArray[Any]:
     return view
 
 
+@functools.lru_cache(maxsize=8)
 def stamp_radii(size: int) -> Doubles:
     """Each pixel's distance from pixel (size // 2, size // 2)."""
-    return np.hypot(*(np.indices((size, size)) - size // 2))
+    return read_only(np.hypot(*(np.indices((size, size)) - size // 2)))

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from fpfpipe.stages.jit import inner, kernel
+from fpfpipe.stages.jit import disjoint, inner, kernel
 from fpfpipe.stages.numerics.arrays import Doubles, Floats, Singles
 
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
@@ -87,24 +87,9 @@ def window_moments(
     _exponentials(-0.5 * xx * precision, 0.0, bottom - y, along_y[:rows])
     if xy != 0:
         _exponentials(0.0, xy * precision, left - x, turn[:columns])
-    zero, last = np.float32(0), rows - 1
-    for j in range(0, rows, 4):  # a row is too short to be worth a loop of its own
-        a, b = image[bottom + j, left:], image[bottom + min(j + 1, last), left:]
-        c, d = image[bottom + min(j + 2, last), left:], image[bottom + min(j + 3, last), left:]
-        wa, wb = along_y[j], along_y[j + 1] if j + 1 < rows else zero
-        wc, wd = along_y[j + 2] if j + 2 < rows else zero, along_y[j + 3] if j + 3 < rows else zero
-        v = bottom + j - y
-        va, vb, vc, vd = np.float32(v), np.float32(v + 1), np.float32(v + 2), np.float32(v + 3)
-        for i in range(width):
-            xa, by = along_x[i], turn[i]
-            xb = xa * by
-            xc = xb * by
-            xd = xc * by
-            along_x[i] = xd * by
-            la, lb, lc, ld = wa * xa * a[i], wb * xb * b[i], wc * xc * c[i], wd * xd * d[i]
-            sum0[i] += la + lb + lc + ld
-            sum1[i] += la * va + lb * vb + lc * vc + ld * vd
-            sum2[i] += la * va * va + lb * vb * vb + lc * vc * vc + ld * vd * vd
+    _sum_columns(
+        image[bottom : bottom + rows], left, bottom - y, along_x[:width], along_y, turn, sum0, sum1, sum2
+    )
 
     total = sx = sy = sxx = syy = sxy = 0.0
     for i in range(columns):
@@ -114,6 +99,32 @@ def window_moments(
     scale = 1 / total if total != 0 else 0.0
     dx, dy = sx * scale, sy * scale
     return total, dx, dy, sxx * scale - dx * dx, syy * scale - dy * dy, sxy * scale - dx * dy
+
+
+@disjoint
+def _sum_columns(
+    rows: Singles,
+    left: int,
+    first: float,
+    along_x: Singles,
+    along_y: Singles,
+    turn: Singles,
+    sum0: Singles,
+    sum1: Singles,
+    sum2: Singles,
+) -> None:
+    """Add w I, w I v and w I v² down the columns from `left` on, where v counts from `first`."""
+    one, last = np.float32(1), len(rows) - 1
+    for j in range(0, len(rows), 2):  # one row is too short to be worth a loop
+        k, va = min(j + 1, last), np.float32(first + j)
+        wa, wb, vb = along_y[j], along_y[np.uint64(k)] * np.float32(j < last), va + one
+        for i in range(len(along_x)):
+            at, weight = np.uint64(left + i), along_x[i] * turn[i]
+            a, b = wa * along_x[i] * rows[j, at], wb * weight * rows[np.uint64(k), at]
+            along_x[i] = weight * turn[i]
+            sum0[i] += a + b
+            sum1[i] += a * va + b * vb
+            sum2[i] += a * va * va + b * vb * vb
 
 
 @inner

@@ -23,8 +23,9 @@ from fpfpipe.stages.psf.match import (
     match_stars,
     step_stars,
 )
-from fpfpipe.stages.psf.resample import UNDERSAMPLED, refine, render
+from fpfpipe.stages.psf.resample import UNDERSAMPLED, refine
 from fpfpipe.stages.psf.selection import candidates
+from fpfpipe.stages.psf.shift import shift
 from fpfpipe.stages.psf.sky import without_common_sky
 
 MEDIAN_STARS = 25  # the brightest, whose median is the first template
@@ -85,8 +86,8 @@ def _find_cores(stars: Stars, fwhm: float) -> tuple[Stars, Floats]:
 
 
 def _median_star(stars: Stars, fwhm: float) -> Template:
-    centred = render(stars.pixels, -stars.dx, -stars.dy, stars.pixels.shape[-1]) / stars.flux[:, None, None]
-    stack = np.nan_to_num(median(np.where(stars.good, centred, np.nan), axis=0))
+    centred = shift(stars.pixels, -stars.dx, -stars.dy) / np.float32(stars.flux[:, None, None])
+    stack = np.nan_to_num(median(np.where(stars.good, centred, np.nan), axis=0)).astype(float)
     oversampling = 2 if fwhm < UNDERSAMPLED else 1
     return Template(refine(stack, oversampling), fwhm, oversampling)
 
@@ -98,7 +99,7 @@ def _mean_star(match: Match) -> tuple[Stars, Template]:
     share = weight / weight.sum()
     variance = share**2 @ stars.flux**-2
     if fine == 1:
-        shape, change = stars.shape, np.tensordot(share, match.remainders[match.found], 1)
+        shape, change = stars.shape, np.tensordot(np.float32(share), match.remainders[match.found], 1)
     else:
         # A star's own size and shear would take up the aliases, so it gets those of its part of the CCD.
         sites = Sites(stars.u, stars.v, weight, aspect=1.0)
@@ -130,10 +131,10 @@ def _smoothed_shapes(sites: Sites, shape: Floats, stars: Stars) -> Floats:
 def _varying_part(residuals: Floats, stars: Stars, sites: Sites) -> Floats:
     """The part of the stars' residuals that follows a polynomial of position, less its mean."""
     (polynomial,) = candidates("polynomial", sites, order=VARYING_ORDER)
-    root, size = np.sqrt(sites.weight)[:, None], residuals.shape[-1]
+    root = np.sqrt(sites.weight)[:, None]
     trends = np.linalg.qr(root * polynomial.terms(sites.u, sites.v)).Q[:, 1:]
-    images = np.tensordot(np.float32(trends * root).T, render(residuals, -stars.dx, -stars.dy, size), 1)
-    return render(np.tensordot(np.float32(trends / root), images, 1), stars.dx, stars.dy, size)
+    images = np.tensordot(np.float32(trends * root).T, shift(residuals, -stars.dx, -stars.dy), 1)
+    return shift(np.tensordot(np.float32(trends / root), images, 1), stars.dx, stars.dy)
 
 
 def _unlikeness(match: Match) -> float:

@@ -6,8 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fpfpipe.stages.numerics.arrays import Bools, Columns, Floats
-from fpfpipe.stages.psf.resample import coarsen, grid_axis, render, slope_weights
+from fpfpipe.stages.jit import disjoint, kernel
+from fpfpipe.stages.numerics.arrays import Bools, Columns, Floats, Singles
+from fpfpipe.stages.psf.resample import coarsen, grid_axis, slope_weights
+from fpfpipe.stages.psf.shift import shift
 
 # All stars share one map of pixel weights, or a bright star's size and position would mean something else
 # than a faint one's. It is that of a star whose photons have this many times the sky's variance at its peak:
@@ -41,15 +43,14 @@ class Stars(Columns):
     shape: Floats  # (n, 3): log size, g1 and g2 against the template, to first order
     departure: Floats  # how far those lie from the template for the stars round it: 0 until that is known
 
-    def variance(self, light: Floats, tolerance: float, rows: Bools) -> Floats:
-        """Of each pixel of some of the stars, scaled to unit flux, given such a star's light: (size, size).
+    def variance(self, light: Floats, tolerance: float, rows: Bools) -> tuple[Floats, Singles]:
+        """Two factors, (n, 3) and (3, pixels), of the variance of some of the stars at unit flux.
 
-        Stars may differ by `tolerance` times their light, as well as by their noise.
+        `light` is such a star's. Stars may differ by `tolerance` times that, as well as by their noise.
         """
-        parts = np.array([np.ones_like(light), np.maximum(light, 0), light**2], np.float32)
-        flux = self.flux[rows]
+        light, flux = light.ravel(), self.flux[rows]
         amounts = np.column_stack([flux**-2, self.photon[rows] / flux, np.full(len(flux), tolerance**2)])
-        return np.tensordot(amounts.astype(np.float32), parts, 1)
+        return amounts, np.array([np.ones_like(light), np.maximum(light, 0), light**2], np.float32)
 
 
 class Template:
@@ -92,7 +93,7 @@ class Template:
     def masked(self, good: Bools) -> Floats:
         """The share of each star's signal, Σ light², that its mask hides."""
         power = self.light.ravel() ** 2
-        return 1 - good.reshape(len(good), -1) @ (power / power.sum())
+        return 1 - good.reshape(len(good), -1).astype(np.float32) @ (power / power.sum())
 
     def without_modes(self, changes: Floats) -> Floats:
         """Changes to the image, (k, m, m), less what a match would take for flux, position or shape."""
@@ -103,15 +104,34 @@ class Template:
         """What the match leaves of each star, in its own pixels and at unit flux, and which pixels count."""
         amplitudes = np.column_stack([np.ones(len(stars.flux)), stars.shape]).astype(np.float32)
         images = np.tensordot(amplitudes, self.modes[[0, 3, 4, 5]], 1)
-        noise = (1 / stars.flux).astype(np.float32)[:, None, None]
-        residuals = stars.pixels * noise
-        residuals -= render(images, stars.dx, stars.dy, len(self.light), self.oversampling)
-        # For wings that change over the CCD, a match that is still a pixel off, and the template's noise.
-        allowance = _widened(self.light) - np.minimum(self.light, 0)
-        widening = np.maximum((stars.departure / USUAL_DEPARTURE) ** 2, 1).astype(np.float32)[:, None, None]
-        good = stars.good & (residuals < widening * allowance + HOT_PIXEL * noise)
-        residuals *= good
+        residuals, good = shift(images, stars.dx, stars.dy, self.oversampling), stars.good.copy()
+        widening = np.maximum((stars.departure / USUAL_DEPARTURE) ** 2, 1)
+        scales = np.array([1 / stars.flux, widening], np.float32)
+        _subtract(stars.pixels, scales, self._allowance, good, residuals)
         return residuals, good
+
+    @functools.cached_property
+    def _allowance(self) -> Singles:
+        """For wings that change over the CCD, a match that is still a pixel off, and the template's noise."""
+        return (_widened(self.light) - np.minimum(self.light, 0)).astype(np.float32).ravel()
+
+
+@kernel()
+def _subtract(pixels: Singles, scales: Singles, allowance: Singles, good: Bools, models: Singles) -> None:
+    """Replace each model by its star at unit flux less itself, and 0 where a pixel is masked or hot."""
+    for star in range(len(pixels)):
+        flat = pixels[star].reshape(-1), good[star].reshape(-1), models[star].reshape(-1)
+        _subtract_one(*flat, scales[0, star], scales[1, star], allowance)
+
+
+@disjoint
+def _subtract_one(
+    pixels: Singles, good: Bools, model: Singles, noise: np.float32, widening: np.float32, allowance: Singles
+) -> None:
+    for p in range(len(pixels)):
+        residual = pixels[p] * noise - model[p]
+        good[p] &= residual < widening * allowance[p] + np.float32(HOT_PIXEL) * noise
+        model[p] = residual * np.float32(good[p])
 
 
 @dataclass(frozen=True)
@@ -146,14 +166,14 @@ def step_stars(stars: Stars, template: Template) -> tuple[Match, Bools]:
     """
     n, size = stars.pixels.shape[:2]
     residuals, good = template.residuals(stars)
-    remainders = render(residuals, -stars.dx, -stars.dy, size).reshape(n, -1)
+    remainders = shift(residuals, -stars.dx, -stars.dy).reshape(n, -1)
     scale = np.array([1, template.fwhm, template.fwhm, 1, 1, 1])
     wanted = remainders @ template.projector.T / scale
     step = np.clip(wanted, -LARGEST_STEP, LARGEST_STEP)
-    remainders -= (step * scale).astype(np.float32) @ template.coarse_modes
+    remainders -= np.matmul(np.float32(step * scale), template.coarse_modes, out=residuals.reshape(n, -1))
 
     brighter = 1 + step[:, 0]
-    remainders /= brighter.astype(np.float32)[:, None]
+    remainders *= (1 / brighter).astype(np.float32)[:, None]
     moved = dataclasses.replace(
         stars,
         good=good,
@@ -174,7 +194,8 @@ def step_stars(stars: Stars, template: Template) -> tuple[Match, Bools]:
 
 def _widened(light: Floats) -> Floats:
     """The most light within a pixel's distance, or 0."""
-    padded = np.pad(np.maximum(light, 0), 1)
+    padded = np.zeros(np.add(light.shape, 2), light.dtype)
+    padded[1:-1, 1:-1] = np.maximum(light, 0)
     rows = np.maximum.reduce([padded[:-2], padded[1:-1], padded[2:]])
     return np.maximum.reduce([rows[:, :-2], rows[:, 1:-1], rows[:, 2:]])
 

@@ -6,6 +6,7 @@ from fpfpipe.stages.numerics.arrays import Floats
 from fpfpipe.stages.psf.resample import grid_axis
 
 MOST_STEPS = 10
+TINY = 1e-100  # on the diagonal, for an image so flat that some parameter changes nothing
 SETTLED = 0.002  # change in χ², as a share of it
 LIKENESS = 0.03  # a real PSF follows a Moffat to about this share of its light, so the wings count too
 # Of the centre and the quadratic form, in half widths, and of 1 / β: from nearly a Gaussian to the broadest
@@ -31,20 +32,21 @@ def nearest_moffat(image: Floats, variance: Floats, fwhm: float, oversampling: i
             normal, gradient = slopes * weight @ slopes.T, slopes @ (weight * (light - profile))
         else:
             damping = max(100 * damping, 0.1)
-        trial = best + np.linalg.lstsq(normal + damping * np.diag(np.diag(normal)), gradient)[0]
-        trial[1:] = np.clip(trial[1:], *LIMITS)
+        trial = best + np.linalg.solve(normal + np.diag(damping * normal.diagonal() + TINY), gradient)
+        trial[1:] = trial[1:].clip(*LIMITS)
     return best_profile.reshape(image.shape)
 
 
 def _moffat(parameters: Floats, x: Floats, y: Floats) -> tuple[Floats, Floats]:
     """The profile, and its derivative by each parameter."""
-    peak, x0, y0, a, b, c, t = parameters  # t is 1 / β
+    peak, x0, y0, a, b, c, t = parameters.tolist()  # t is 1 / β
     x, y = x - x0, y - y0
     first, second = a * x + b * y, c * y  # as a sum of squares, q is never negative
     q = first**2 + second**2
-    log = np.log1p(t * q)
-    shape = np.exp(-log / t)
-    by_q = -peak * shape / (1 + t * q)
+    base = 1 + t * q
+    log = np.log(base)
+    shape = np.exp(log * (-1 / t))
+    by_q = -peak * shape / base
     first, second = 2 * by_q * first, 2 * by_q * second
     by_t = (peak * shape * log / t + by_q * q) / t
     return peak * shape, np.array(

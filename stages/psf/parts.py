@@ -28,10 +28,15 @@ def fit_image(match: Match, sample: Sample, basis: str, among: Sequence[Interpol
     layers = _fit_layers(deviations, basis, among)
 
     # Bright stars constrain the wings far better than the core, where their own photons are the noise.
-    weight = good / stars.variance(template.light, 2 * sample.scatter, used)
-    total = weight.sum(axis=0).astype(float)
-    remainders -= Expansion(np.zeros_like(total), layers).at(sites.u, sites.v, np.float32)
-    change = np.einsum("iyx,iyx->yx", weight, remainders) / np.maximum(total, np.finfo(float).tiny)
+    amounts, parts = stars.variance(template.light, 2 * sample.scatter, used)
+    weight = (np.float32(amounts) @ parts).reshape(good.shape)
+    np.divide(good, weight, out=weight)
+    remainders -= Expansion(np.zeros(good.shape[1:]), layers).at(sites.u, sites.v, np.float32)
+    remainders *= weight
+    total, change = (
+        np.tensordot(np.ones(len(good), np.float32), each, 1).astype(float) for each in (weight, remainders)
+    )
+    change /= np.maximum(total, np.finfo(float).tiny)
     fine = template.oversampling
     mean = denoise_star(template.image + refine(change, fine), total, template.fwhm)
 
@@ -46,8 +51,8 @@ def fit_image(match: Match, sample: Sample, basis: str, among: Sequence[Interpol
 
 def typical_star(match: Match, sample: Sample, values: Floats) -> float:
     """The mean of the used stars' known `values`, as `fit_image` weighs them at half the peak."""
-    half = np.full((1, 1), match.template.light.max() / 2)
-    weight = np.isfinite(values) / match.stars.variance(half, 2 * sample.scatter, sample.used).ravel()
+    amounts, parts = match.stars.variance(match.template.light.max() / 2, 2 * sample.scatter, sample.used)
+    weight = np.isfinite(values) / (amounts @ parts[:, 0])
     return float(np.average(np.nan_to_num(values), weights=weight)) if weight.any() else np.nan
 
 

@@ -121,12 +121,13 @@ def _misfit(match: Match, sample: Sample) -> Floats:
     sites, used = sample.sites, sample.used
     deviations = Deviations(match.remainders[used], sites, match.stars.shape[used])
     _, left = deviations.split()
-    variance = match.stars.variance(match.template.light, MISFIT_TOLERANCE, used).reshape(left.shape)
-    variance *= sites.weight.astype(np.float32)[:, None]
+    amounts, parts = match.stars.variance(match.template.light, MISFIT_TOLERANCE, used)
+    amounts *= sites.weight[:, None]
     # A star's own noise is partly fitted, and the other stars' noise comes in with the trends.
     leverage = deviations.leverage
-    variance += np.outer(leverage / (1 - leverage), variance.mean(axis=0))
-    return np.einsum("ip,ip->i", left, np.divide(left, variance, out=variance)) / (1 - leverage) ** 2
+    amounts += np.outer(leverage / (1 - leverage), amounts.mean(axis=0))
+    variance = np.float32(amounts) @ parts
+    return np.vecdot(left, np.divide(left, variance, out=variance)) / (1 - leverage) ** 2
 
 
 def _worst(chi2: Floats, limit: float) -> Bools:
@@ -137,6 +138,10 @@ def _worst(chi2: Floats, limit: float) -> Bools:
 
 def _likeliest_scatter(squares: Floats, noise: Floats) -> float:
     k = squares.shape[1]
-    variance = noise + SCATTERS[:, None] ** 2
-    cost = k * np.log(variance) + (TAILS + k) * np.log1p(squares.sum(axis=1) / variance / TAILS)
-    return float(SCATTERS[cost.sum(axis=1).argmin()])
+    variance = np.float32(noise) + np.float32(
+        SCATTERS[:, None] ** 2
+    )  # whose logarithms are several times as fast
+    cost = k * np.log(variance) + (TAILS + k) * np.log(
+        1 + np.float32(squares @ np.ones(k) / TAILS) / variance
+    )
+    return float(SCATTERS[cost.sum(axis=1, dtype=float).argmin()])

@@ -57,22 +57,18 @@ def candidates(kind: str, sites: Sites, order: int | None = None) -> Sequence[In
 
 def interpolate(sites: Sites, values: Floats, among: Sequence[Interpolator]) -> Interpolation:
     """Fit each column of `values`, (n, k), with the candidate that predicts it best."""
-    values = np.asarray(values, np.float64)
-    best = np.full(values.shape[1], np.inf)
-    winner = np.zeros(values.shape[1], int)
-    scatter = np.zeros_like(values)
-    coefficients = {}
+    values = np.asfortranarray(values, np.float64)
+    best, winner, solutions = np.full(values.shape[1], np.inf), np.zeros(values.shape[1], int), {}
     for index, candidate in enumerate(among):
         if isinstance(candidate, Polynomial) and index > winner.max() + PATIENCE:
             continue
-        solution = candidate.solve(sites, values)
-        same_kind = np.array([type(other) is type(candidate) for other in among])[winner]
-        wins = solution.score < best - np.where(same_kind, MARGIN, MARGIN_OF_ANOTHER_KIND)
+        solution = solutions[index] = candidate.solve(sites, values)
+        margins = [MARGIN if type(other) is type(candidate) else MARGIN_OF_ANOTHER_KIND for other in among]
+        wins = solution.score < best - np.array(margins)[winner]
         best[wins], winner[wins] = solution.score[wins], index
-        scatter[:, wins] = solution.misses[:, wins] / np.sqrt(solution.inflation[:, wins])
-        coefficients[index] = solution.coefficients
-    choices = (
-        Choice(among[index], np.flatnonzero(winner == index), coefficients[index][:, winner == index])
-        for index in np.unique(winner)
-    )
+    choices, scatter = [], np.zeros_like(values)
+    for index in sorted(set(winner.tolist())):
+        columns, solution = np.flatnonzero(winner == index), solutions[index]
+        choices.append(Choice(among[index], columns, solution.coefficients[:, columns]))
+        scatter[:, columns] = (solution.misses / np.sqrt(solution.inflation))[:, columns]
     return Interpolation(tuple(choices), scatter)

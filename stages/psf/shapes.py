@@ -11,7 +11,7 @@ from fpfpipe.stages.jit import kernel
 from fpfpipe.stages.numerics.arrays import Bools, Floats
 from fpfpipe.stages.psf.match import Stars
 from fpfpipe.stages.psf.moments import second_and_fourth
-from fpfpipe.stages.psf.resample import render
+from fpfpipe.stages.psf.shift import shift
 
 
 @dataclass(frozen=True)
@@ -58,8 +58,7 @@ class Comparison:
 
 def compare(stars: Stars, images: Floats) -> Comparison:
     """Draw the model's image for each star at the position of its match, and fit its flux."""
-    size = stars.pixels.shape[-1]
-    models = render(images, stars.dx, stars.dy, size, images.shape[-1] // size)
+    models = shift(images, stars.dx, stars.dy, images.shape[-1] // stars.pixels.shape[-1])
     images, (chi2, noise_power) = stars.pixels.copy(), np.empty((2, len(models)))
     _scale_models(images, models, stars.good, stars.flux, stars.photon, chi2, noise_power)
     return Comparison(images, models, chi2, noise_power)

@@ -15,8 +15,8 @@ CONTRAST = 2.0  # in flux, between the bright stars and the faint, likewise
 
 def without_common_sky(stars: Stars, fitted: Bools) -> Stars:
     """Take out the level that the stamps share. A star's wings grow with its flux, and the sky does not."""
-    flux = stars.flux[fitted]
-    level = _outer_level(stars.pixels, stars.good)[fitted]
+    flux, pixels = stars.flux[fitted], stars.good.astype(np.float32)
+    level = _outer_level(stars.pixels, pixels)[fitted]
     faint, bright = flux <= median(flux), flux >= np.quantile(flux, 0.75)
     faint_flux, bright_flux = median(flux, faint), median(flux, bright)
     faint_level, bright_level = median(level, faint), median(level, bright)
@@ -25,16 +25,20 @@ def without_common_sky(stars: Stars, fitted: Bools) -> Stars:
         sky = faint_level - wing * faint_flux
     else:
         sky = np.minimum(bright_level, 0)  # no wing is negative
-    return dataclasses.replace(stars, pixels=stars.pixels - np.float32(sky) * stars.good)
+    pixels *= -np.float32(sky)
+    pixels += stars.pixels
+    return dataclasses.replace(stars, pixels=pixels)
 
 
 def without_own_sky(remainders: Floats, good: Bools) -> Floats:
     """Take out each stamp's own level, which must not pass for a change of the PSF over the CCD."""
-    return remainders - _outer_level(remainders, good)[:, None, None] * good
+    sky = good.astype(np.float32)
+    sky *= _outer_level(remainders, sky)[:, None, None]
+    return np.subtract(remainders, sky, out=sky)
 
 
-def _outer_level(stamps: Floats, good: Bools) -> Floats:
-    """The mean of each stamp's good outer pixels. The others must be 0."""
-    size = good.shape[-1]
-    outer = (stamp_radii(size) > SKY_RADIUS * size).astype(np.float32)
-    return np.tensordot(stamps, outer, 2) / np.maximum(np.tensordot(good, outer, 2), 1)
+def _outer_level(stamps: Floats, good: Floats) -> Floats:
+    """The mean of each stamp's outer pixels where `good` is 1. The others must be 0."""
+    n, size, _ = good.shape
+    outer = (stamp_radii(size).ravel() > SKY_RADIUS * size).astype(np.float32)
+    return stamps.reshape(n, -1) @ outer / np.maximum(good.reshape(n, -1) @ outer, 1)

@@ -28,7 +28,9 @@ def principal_components(deviations: Deviations, among: Sequence[Interpolator]) 
     if n < FEWEST_STARS:
         return ()
     images, left = deviations.split()
-    images = (_levelling(deviations) @ images[1:]).reshape(-1, size, size)  # the first is the mean
+    images = (np.float32(_levelling(deviations)) @ images[1:]).reshape(
+        -1, size, size
+    )  # the first is the mean
     variance = np.einsum("ip,ip->p", left, left).astype(float) / (n - 1 - len(images))
     variance = np.maximum(variance, 1e-6 * variance.max() + np.finfo(np.float32).tiny).reshape(size, size)
     images = images[_excess_power(images**2 / variance) > SIGNIFICANT_TREND]
@@ -57,7 +59,8 @@ def _levelling(deviations: Deviations) -> Floats:
     of the trends follows it alone, and its noise would pass for a component.
     """
     stamps, trends = deviations.weighted.reshape(deviations.images.shape), deviations.trends[:, 1:]
-    noise = np.mean(stamps[:, [0, 1, -2, -1]] ** 2, axis=(1, 2), dtype=float)
+    rims = stamps[:, [0, 1, -2, -1]].reshape(len(stamps), -1)
+    noise = np.vecdot(rims, rims).astype(float) / rims.shape[1]
     power, mixes = np.linalg.eigh(trends.T * noise @ trends)
     usual = np.average(noise, weights=(1 - deviations.leverage) ** 2) + np.finfo(float).tiny
     return mixes / np.sqrt(np.maximum(power / usual, 1)) @ mixes.T

@@ -43,7 +43,7 @@ class Deviations:
         most = max(len(self.sites) // STARS_PER_TERM, 1)
         return np.linalg.qr(np.sqrt(self.sites.weight)[:, None] * patterns[:, :most]).Q.astype(np.float32)
 
-    @property
+    @functools.cached_property
     def leverage(self) -> Floats:
         """The share of each star's own noise that the trends take up."""
         return np.minimum(np.sum(self.trends**2, axis=1), 0.999)
@@ -51,7 +51,8 @@ class Deviations:
     def split(self) -> tuple[Floats, Floats]:
         """The image that goes with each trend, (t, pixels), and what the trends leave, (n, pixels)."""
         images = self.trends.T @ self.weighted
-        return images, self.weighted - self.trends @ images
+        fitted = self.trends @ images
+        return images, np.subtract(self.weighted, fitted, out=fitted)
 
 
 # The layers' components are (k, size, size). What they leave of the images' mean is dealt with afterwards.

@@ -1,6 +1,7 @@
 """What an interpolator is: terms that are functions of position, and a way to find their coefficients."""
 
 import abc
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
@@ -27,7 +28,7 @@ class Sites:
     def __len__(self) -> int:
         return len(self.weight)
 
-    @property
+    @functools.cached_property
     def share(self) -> Floats:
         return self.weight / self.weight.sum()
 
@@ -87,34 +88,38 @@ class Regression(Interpolator):
 
     def solve(self, sites: Sites, values: Floats) -> Solution:
         """Each column gets the ridge that predicts best. One decomposition serves them all."""
-        share = sites.share
-        root = np.sqrt(share)[:, None]
-        terms, prior = self.terms(sites.u, sites.v)[:, 1:], self.prior()
-        mean_term, mean_value = share @ terms, share @ values
-        design, target = root * (terms - mean_term) * prior, root * (values - mean_value)
-
-        power, axes = np.linalg.eigh(design.T @ design)
-        design = design @ axes
-        gains = 1 / (power + RIDGES[:, None] * power.max(initial=1e-12))  # (ridges, terms − 1)
-        inflations = 1 / np.maximum(1 - share - gains @ (design**2).T, 1e-12)  # 1 / (1 − leverage)
-        projection = design.T @ target
-        squares = np.empty((len(RIDGES), target.shape[1]))
-        for start in range(0, target.shape[1], COLUMNS_AT_ONCE):
-            part = slice(start, start + COLUMNS_AT_ONCE)
-            slopes = projection.T[part, None, :] * gains  # (columns, ridges, terms − 1)
-            residuals = slopes @ design.T - target.T[part, None, :]
-            squares[:, part] = np.einsum("krn,krn,rn->rk", residuals, residuals, inflations)
-        scores = cross_validation_score(squares, np.log(inflations).sum(axis=1)[:, None], len(sites))
-
-        best = scores.argmin(axis=0)
-        fitted, inflation = gains[best].T * projection, inflations[best].T
-        slopes = prior[:, None] * (axes @ fitted)
-        return Solution(
-            coefficients=np.vstack([mean_value - mean_term @ slopes, slopes]),
-            misses=(target - design @ fitted) / root * inflation,
-            inflation=inflation,
-            score=scores.min(axis=0),
+        # The stars run along the last axis, where numpy's loops are long.
+        share, prior = sites.share, self.prior()
+        root, terms, values = (
+            np.sqrt(share),
+            self.terms(sites.u, sites.v).T[1:],
+            np.ascontiguousarray(values.T),
         )
+        mean_term, mean_value = terms @ share, values @ share
+        design, target = (terms - mean_term[:, None]) * root, (values - mean_value[:, None]) * root
+
+        power, axes = np.linalg.eigh(design @ design.T * prior * prior[:, None])
+        axes *= prior[:, None]
+        design = axes.T @ design
+        gains = 1 / (power + RIDGES[:, None] * power.max(initial=1e-12))  # (ridges, terms − 1)
+        inflations = 1 / np.maximum(1 - share - gains @ design**2, 1e-12)  # 1 / (1 − leverage)
+        projection = target @ design.T
+        squares = np.empty((len(target), len(RIDGES)))
+        for start in range(0, len(target), COLUMNS_AT_ONCE):
+            part = slice(start, start + COLUMNS_AT_ONCE)
+            residuals = (projection[part, None] * gains) @ design  # (columns, ridges, stars)
+            residuals -= target[part, None]
+            squares[part] = np.vecdot(np.square(residuals, out=residuals), inflations)
+        logs = np.log(inflations, dtype=np.float32).sum(axis=1)  # several times as fast, and good to 1e-4
+        scores = cross_validation_score(squares, logs, len(sites))
+
+        best = scores.argmin(axis=1)
+        fitted, inflation = gains[best] * projection, inflations[best]
+        coefficients = np.empty((len(terms) + 1, len(target)))
+        coefficients[1:] = axes @ fitted.T
+        coefficients[0] = mean_value - mean_term @ coefficients[1:]
+        misses = (target - fitted @ design) / root * inflation
+        return Solution(coefficients, misses.T, inflation.T, scores.min(axis=1))
 
 
 def squared_distances(u: Floats, v: Floats, knots: Floats, aspect: float) -> Floats:
