@@ -104,7 +104,7 @@ def _apertures(width: float, room: float, shape: tuple[int, int]) -> Apertures:
 @kernel(unroll=False)
 def _measure(stars: Stars, edges: Singles, gradient: Doubles, values: Singles) -> None:
     _, ny, nx = stars.stamps.shape
-    image, work = zeros(ny, nx), Windows(zeros(4, nx), zeros(4, ny), zeros(4, 4))
+    image, work = zeros(ny, nx), Windows(zeros(nx, 4), zeros(ny, 4), zeros(4, 4))
     sums = work.sums
     for first in range(0, len(stars.rows), LANES):
         core, photons = blocks.load_stars(stars, first, image)
@@ -128,12 +128,12 @@ def _measure(stars: Stars, edges: Singles, gradient: Doubles, values: Singles) -
 @inner
 def _aperture_moments(centre: Lanes, edges: Singles, windows: Block) -> Span:
     """Fill four windows along one axis with A and x A, for each of two apertures."""
-    start, stop = blocks.span(centre, spread(max(edges[0, 1], edges[1, 1])), windows.shape[1])
+    start, stop = blocks.span(centre, spread(max(edges[0, 1], edges[1, 1])), len(windows))
     for i in range(2):
         end, steepness = edges[i, 1], 1 / (edges[i, 1] - edges[i, 0])
         for pixel in range(max(start, 0), stop):
             weight = fade(min(max((end - abs(pixel - centre)) * steepness, 0), 1))
-            windows[2 * i, pixel], windows[2 * i + 1, pixel] = weight, weight * (pixel - centre)
+            windows[pixel, 2 * i], windows[pixel, 2 * i + 1] = weight, weight * (pixel - centre)
     return start, stop
 
 

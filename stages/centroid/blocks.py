@@ -52,8 +52,8 @@ class Core(NamedTuple):
 class Windows(NamedTuple):
     """Room for four windows along each axis, and for an image's sums under their products."""
 
-    along_x: Block  # (4, nx)
-    along_y: Block  # (4, ny)
+    along_x: Block  # (nx, 4)
+    along_y: Block  # (ny, 4)
     sums: Block  # (4, 4)
 
 
@@ -124,7 +124,7 @@ def load(stars: Stars, first: int, raw: Block) -> tuple[Lanes, Choice]:
 def load_stars(stars: Stars, first: int, image: Block) -> tuple[Core, Lanes]:
     """Load stamps without their sky. Also return the variance that a unit of starlight adds to a pixel."""
     sky, done = read_sky(stars, first), 0
-    holed = anywhere(read(stars.table, stars.rows, first, LOST_WINGS) > 0)
+    holed = anywhere(read(stars.table, stars.rows, first, LOST_WINGS) > 0)  # as any bad pixel makes it
     for y in range(image.shape[0]):
         done = _load_row(stars, first, y, done, image)
         remove_sky(image, holed, sky, y, image)
@@ -133,7 +133,7 @@ def load_stars(stars: Stars, first: int, image: Block) -> tuple[Core, Lanes]:
 
 @inner
 def _load_row(stars: Stars, first: int, y: int, done: int, raw: Block) -> int:
-    """Load runs of pixels to the end of row y, leaving the rows before alone. Count the pixels that are done.
+    """Load runs of pixels to the end of row y, leaving the rows before alone. Return the next `done`.
 
     A block is larger than the nearest cache, so its callers work on each row while that is still there.
     """
@@ -186,26 +186,26 @@ def span(centre: Lanes, reach: Lanes, size: int) -> Span:
 def gaussian_moments(centre: Lanes, width: Lanes, windows: Block) -> Span:
     """Fill four windows along one axis with W, u W, u² W and u³ W, where u = (pixel − centre) / width."""
     # With a margin, so that no rounding leaves out a pixel that would count in another company.
-    scale, (start, stop) = 1 / width, span(centre, 1.001 * REACH * width, windows.shape[1])
+    scale, (start, stop) = 1 / width, span(centre, 1.001 * REACH * width, len(windows))
     for pixel in range(max(start, 0), stop):
         u = (pixel - centre) * scale
         weight = gaussian(u)
         for power in range(4):
-            windows[power, pixel] = weight
+            windows[pixel, power] = weight
             weight *= u
     return start, stop
 
 
 @inner
 def project(image: Block, columns: Span, rows: Span, work: Windows) -> None:
-    """sums[j, i] = Σ along_y[j, y] along_x[i, x] image[y, x]"""
+    """sums[j, i] = Σ along_y[y, j] along_x[x, i] image[y, x]"""
     along_x, along_y, sums = work
     clear(sums)
     for y in range(max(rows[0], 0), rows[1]):
-        row = dots(along_x, 0, image, y, columns[0], columns[1])
+        row = dots(along_x, 0, image[y], columns[0], columns[1])
         for j in range(4):
             for i in range(4):
-                sums[j, i] += along_y[j, y] * row[i]
+                sums[j, i] += along_y[y, j] * row[i]
 
 
 @inner
@@ -216,13 +216,13 @@ def weigh(image: Block, x: Lanes, y: Lanes, width: Lanes, work: Windows) -> None
 
 
 @inner
-def dots(
-    matrix: Block | Singles, first: int, block: Block, row: int, start: int, stop: int
-) -> tuple[Lanes, ...]:
-    """Four rows of a matrix times one row of a block, over some columns, summed in registers."""
+def dots(matrix: Block | Singles, first: int, values: Block, start: int, stop: int) -> tuple[Lanes, ...]:
+    """values[start:stop] @ matrix[start:stop, first : first + 4], summed in registers."""
     a = b = c = d = spread(0)
+    i = np.uintp(first)
+    j, k, m = i + np.uintp(1), i + np.uintp(2), i + np.uintp(3)
     for x in unsigned(start, stop):
-        value = block[row, x]
-        a, b = a + matrix[first, x] * value, b + matrix[first + 1, x] * value
-        c, d = c + matrix[first + 2, x] * value, d + matrix[first + 3, x] * value
+        value = values[x]
+        a, b = a + matrix[x, i] * value, b + matrix[x, j] * value
+        c, d = c + matrix[x, k] * value, d + matrix[x, m] * value
     return a, b, c, d

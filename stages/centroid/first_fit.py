@@ -16,7 +16,7 @@ def search(stars: Stars) -> None:
     """
     _, ny, nx = stars.stamps.shape
     raw, spare, smoothed = zeros(ny, nx), zeros(ny, nx), zeros(ny + 2, nx + 2)
-    work, tiles = Windows(zeros(4, nx), zeros(4, ny), zeros(4, 4)), zeros(sky.RIM_TILES, sky.TILE_COLUMNS)
+    work, tiles = Windows(zeros(nx, 4), zeros(ny, 4), zeros(4, 4)), zeros(sky.RIM_TILES, sky.TILE_COLUMNS)
     differences = zeros(1, ny * nx + 1)
     for first in range(0, len(stars.rows), LANES):
         largest, holed = blocks.load(stars, first, raw)
@@ -60,7 +60,7 @@ def _filter(raw: Block, holed: bool, plane: Sky, image: Block, smoothed: Block) 
 def refine(stars: Stars) -> None:
     """Complete a table that has the noise, the sky and a start for the core."""
     _, ny, nx = stars.stamps.shape
-    raw, image, work = zeros(ny, nx), zeros(ny, nx), Windows(zeros(4, nx), zeros(4, ny), zeros(4, 4))
+    raw, image, work = zeros(ny, nx), zeros(ny, nx), Windows(zeros(nx, 4), zeros(ny, 4), zeros(4, 4))
     for first in range(0, len(stars.rows), LANES):
         largest, holed = blocks.load(stars, first, raw)
         plane = blocks.read_sky(stars, first)

@@ -31,7 +31,7 @@ from fpfpipe.stages.numerics import cholesky
 from fpfpipe.stages.numerics.arrays import Doubles, Singles
 
 UNSETTLED = 0.05  # pixels; after a last step beyond both this and the error, the fit has failed
-FELT = 8.0  # over the taper's limit, in pixels: starlight further out adds under 1% to the variance
+FELT = 8.0  # over the taper's limit, in pixels: starlight further out adds under 1% to the error
 
 
 class Modes(NamedTuple):
@@ -40,7 +40,7 @@ class Modes(NamedTuple):
     k2: Singles  # (m,)
     rows: NDArray[np.uint32]  # (m, 2): of each mode's cosines among the waves along x and y
     signs: Singles  # (m,), of ky
-    terms: Singles  # (t, m): the terms of the phase polynomial. A lower order takes the first few
+    terms: Singles  # (m, t): the terms of the phase polynomial. A lower order takes the first few
     products: Singles  # the different monomials that two terms make, likewise
     pairs: NDArray[np.uint32]  # (t, t): the row of `products` for each two terms
     along_x: Waves
@@ -95,21 +95,21 @@ def _modes(ny: int, nx: int) -> Modes:
     )
 
 
-def _padded(rows: list[Doubles]) -> Singles:
-    return np.pad(np.array(rows, np.float32), ((0, -len(rows) % GROUP), (0, 0)))
+def _padded(columns: list[Doubles]) -> Singles:
+    return np.pad(np.stack(columns, axis=1, dtype=np.float32), ((0, 0), (0, -len(columns) % GROUP)))
 
 
 @kernel(unroll=False)
 def fit_phases(stars: Stars, limits: Singles, modes: Modes, sizes: NDArray[np.intp], values: Singles) -> None:
     """Fit polynomials of so many terms as `sizes` says."""
     _, ny, nx = stars.stamps.shape
-    size, waves_x, waves_y = len(modes.k2), len(modes.along_x.folded), len(modes.along_y.folded)
+    size, waves_x, waves_y = len(modes.k2), len(modes.along_x.at_pixels), len(modes.along_y.at_pixels)
     # With an even number of columns, the items of one would compete for a few places in the cache.
-    image, half, sums = zeros(ny, nx), zeros(waves_x, ny | 1), zeros(waves_y, waves_x | 1)
-    folded, back = zeros(4, max(nx, ny)), (zeros(waves_x, waves_y), zeros(ny + GROUP, waves_x))
+    image, half, sums = zeros(ny, nx), zeros(ny + GROUP, waves_x | 1), zeros(waves_x, waves_y)
+    folded = zeros(4, max(nx, ny))
     taper, spectrum, turns = zeros(1, size), zeros(2, size), zeros(2, size)
     real, imaginary = zeros(1, size), zeros(1, size)
-    curvature, step = zeros(1, len(modes.products)), zeros(1, len(modes.terms))
+    curvature, step = zeros(1, modes.products.shape[1]), zeros(1, modes.terms.shape[1])
     most = len(modes.pairs)
     fit, solution, factors = zeros(1, most), zeros(1, most), zeros(most, most)
     for first in range(0, len(stars.rows), LANES):
@@ -117,9 +117,9 @@ def fit_phases(stars: Stars, limits: Singles, modes: Modes, sizes: NDArray[np.in
         limit = read(limits, stars.rows, first, 0)
         m, columns, rows = _count_modes(modes, limit, taper)
         for y in range(ny):
-            waves.transform(modes.along_x, columns, image, y, folded, half)
+            waves.transform(modes.along_x, columns, image[y], folded, half[y])
         for column in range(columns):
-            waves.transform(modes.along_y, rows, half, column, folded, sums)
+            waves.transform(modes.along_y, rows, half[:ny, column], folded, sums[column])
         _gather(modes, m, sums, taper, spectrum)
 
         for order in range(len(sizes)):
@@ -151,17 +151,12 @@ def fit_phases(stars: Stars, limits: Singles, modes: Modes, sizes: NDArray[np.in
                     real[0, mode] *= taper[0, mode]
                     variance += real[0, mode] * real[0, mode] * (nx * ny / 2)
                 if stars.gain < math.inf:
-                    _scatter(modes, m, columns, rows, real, turns, back[0])
-                    variance += photons * _starlight(image, core, FELT / limit, modes, columns, rows, back)
+                    _scatter(modes, m, columns, rows, real, turns, sums)
+                    light = _starlight(image, core, FELT / limit, modes, columns, rows, sums, half)
+                    variance += photons * light
                 settled = step[0, axis] * step[0, axis] < max(variance, UNSETTLED**2)
-                middle = ((ny if axis else nx) - 1) / 2
-                write(
-                    values,
-                    stars.rows,
-                    first,
-                    4 * order + axis,
-                    where(settled, fit[0, axis] + middle, math.nan),
-                )
+                centre = where(settled, fit[0, axis] + ((ny if axis else nx) - 1) / 2, math.nan)
+                write(values, stars.rows, first, 4 * order + axis, centre)
                 write(values, stars.rows, first, 4 * order + 2 + axis, variance)
 
 
@@ -170,8 +165,8 @@ def _gather(modes: Modes, m: int, sums: Block, taper: Block, spectrum: Block) ->
     """The real and imaginary parts of the tapered modes, from the products of cosines and sines."""
     for mode in range(m):
         i, j, sign = modes.rows[mode, 0], modes.rows[mode, 1], modes.signs[mode]
-        spectrum[0, mode] = taper[0, mode] * (sums[j, i] - sign * sums[j + 1, i + 1])
-        spectrum[1, mode] = -taper[0, mode] * (sums[j, i + 1] + sign * sums[j + 1, i])
+        spectrum[0, mode] = taper[0, mode] * (sums[i, j] - sign * sums[i + 1, j + 1])
+        spectrum[1, mode] = -taper[0, mode] * (sums[i + 1, j] + sign * sums[i, j + 1])
 
 
 @inner
@@ -180,13 +175,13 @@ def _evaluate(terms: Singles, coefficients: Block, count: int, m: int, values: B
     a, b = coefficients[0, 0], coefficients[0, 1]
     if count == 2:
         for mode in range(m):
-            values[0, mode] = a * terms[0, mode] + b * terms[1, mode]
+            values[0, mode] = a * terms[mode, 0] + b * terms[mode, 1]
         return
     c, d, e, f = coefficients[0, 2], coefficients[0, 3], coefficients[0, 4], coefficients[0, 5]
     for mode in range(m):
-        plane = a * terms[0, mode] + b * terms[1, mode]
+        plane = a * terms[mode, 0] + b * terms[mode, 1]
         values[0, mode] = (
-            plane + c * terms[2, mode] + d * terms[3, mode] + e * terms[4, mode] + f * terms[5, mode]
+            plane + c * terms[mode, 2] + d * terms[mode, 3] + e * terms[mode, 4] + f * terms[mode, 5]
         )
 
 
@@ -214,9 +209,9 @@ def _count_modes(modes: Modes, limit: Lanes, taper: Block) -> tuple[int, int, in
 
 @inner
 def _sum_modes(matrix: Singles, count: int, values: Block, m: int, sums: Block) -> None:
-    """matrix[:count, :m] @ values[:m]"""
+    """values[:m] @ matrix[:m, :count]"""
     for group in range((count + GROUP - 1) // GROUP):
-        found = blocks.dots(matrix, GROUP * group, values, 0, 0, m)
+        found = blocks.dots(matrix, GROUP * group, values[0], 0, m)
         for i in range(GROUP):
             sums[0, GROUP * group + i] = found[i]
 
@@ -251,21 +246,27 @@ def _scatter(
 
 @inner
 def _starlight(
-    image: Block, core: Core, reach: Lanes, modes: Modes, columns: int, rows: int, back: tuple[Block, Block]
+    image: Block,
+    core: Core,
+    reach: Lanes,
+    modes: Modes,
+    columns: int,
+    rows: int,
+    amplitudes: Block,
+    half: Block,
 ) -> Lanes:
-    """Σ g² I within reach, where g is how far each pixel moves the centroid: `back[0]`, transformed back."""
-    amplitudes, half = back
+    """Σ g² I within reach. g is how far a pixel moves the centroid: the amplitudes, transformed back."""
     (x0, x1), (y0, y1) = blocks.span(core.x, reach, image.shape[1]), blocks.span(core.y, reach, len(image))
     for i in range(columns):
         for y in range(max(y0, 0), y1, GROUP):
-            found = blocks.dots(modes.along_y.at_pixels, y, amplitudes, i, 0, rows)
+            found = blocks.dots(modes.along_y.at_pixels, y, amplitudes[i], 0, rows)
             for k in range(GROUP):
                 half[y + k, i] = found[k]
     total = spread(0)
     for y in range(max(y0, 0), y1):
         row = spread(0)
         for x in range(max(x0, 0), x1, GROUP):
-            g = blocks.dots(modes.along_x.at_pixels, x, half, y, 0, columns)
+            g = blocks.dots(modes.along_x.at_pixels, x, half[y], 0, columns)
             for k in range(GROUP):
                 if x + k < x1:
                     row += where(abs(x + k - core.x) < reach, g[k] * g[k] * image[y, x + k], 0)

@@ -26,7 +26,7 @@ def fill(stars: Stars, inpainted: Singles, perturbed: Singles) -> None:
     """
     _, ny, nx = stars.stamps.shape
     raw, image, error = zeros(ny, nx), zeros(ny, nx), zeros(ny, nx)
-    work = Windows(zeros(4, nx), zeros(4, ny), zeros(4, 4))
+    work = Windows(zeros(nx, 4), zeros(ny, 4), zeros(4, 4))
     for first in range(0, len(stars.rows), LANES):
         blocks.load(stars, first, raw)
         plane, core = blocks.read_sky(stars, first), blocks.read_core(stars, first)
@@ -47,7 +47,7 @@ def search_and_fill(stars: Stars, inpainted: Singles, perturbed: Singles) -> Non
     raw, image, error = zeros(ny, nx), zeros(ny, nx), zeros(ny, nx)
     smoothed, foreign, wing = zeros(ny + 2, nx + 2), zeros(ny + 2, nx + 2), zeros(ny + 2, nx + 2)
     passes, tops = zeros(ny + 2, nx + 2), zeros(ny + 2, nx + 2)
-    work, tiles = Windows(zeros(4, nx), zeros(4, ny), zeros(4, 4)), zeros(sky.RIM_TILES, sky.TILE_COLUMNS)
+    work, tiles = Windows(zeros(nx, 4), zeros(ny, 4), zeros(4, 4)), zeros(sky.RIM_TILES, sky.TILE_COLUMNS)
     for first in range(0, len(stars.rows), LANES):
         blocks.load(stars, first, raw)
         plane, core = blocks.read_sky(stars, first), blocks.read_core(stars, first)

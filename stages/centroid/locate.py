@@ -65,9 +65,8 @@ def find_peaks(smoothed: Block, rows: Span) -> tuple[Core, Lanes]:
     peak_x = peak_y = spread(math.nan)
     for y in range(max(rows[0], 0), rows[1]):
         for x in range(nx):
-            if not anywhere(
-                smoothed[y + 1, x + 1] >= max(max(smoothed[y, x + 1], smoothed[y + 2, x + 1]), PEAK)
-            ):
+            around = max(max(smoothed[y, x + 1], smoothed[y + 2, x + 1]), PEAK)
+            if not anywhere(smoothed[y + 1, x + 1] >= around):
                 continue
             peak = is_peak(smoothed, y, x) & (smoothed[y + 1, x + 1] > PEAK)
             if anywhere(peak):
@@ -112,11 +111,11 @@ def _round_moments(image: Block, columns: Span, rows: Span, work: Windows) -> tu
     for y in unsigned(rows[0], rows[1]):
         row = row_u = row_uu = spread(0)
         for x in unsigned(columns[0], columns[1]):
-            row += along_x[0, x] * image[y, x]
-            row_u += along_x[1, x] * image[y, x]
-            row_uu += along_x[2, x] * image[y, x]
-        flux, u, v = flux + along_y[0, y] * row, u + along_y[0, y] * row_u, v + along_y[1, y] * row
-        spreading = spreading + along_y[0, y] * row_uu + along_y[2, y] * row
+            row += along_x[x, 0] * image[y, x]
+            row_u += along_x[x, 1] * image[y, x]
+            row_uu += along_x[x, 2] * image[y, x]
+        flux, u, v = flux + along_y[y, 0] * row, u + along_y[y, 0] * row_u, v + along_y[y, 1] * row
+        spreading = spreading + along_y[y, 0] * row_uu + along_y[y, 2] * row
     return flux, u, v, spreading
 
 

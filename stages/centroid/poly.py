@@ -30,7 +30,7 @@ def _measure(stars: Stars) -> Singles:
 @kernel(unroll=False)
 def _fit_peaks(stars: Stars, values: Singles) -> None:
     _, ny, nx = stars.stamps.shape
-    image, work, weights = zeros(ny, nx), Windows(zeros(4, nx), zeros(4, ny), zeros(4, 4)), zeros(3, 3)
+    image, work, weights = zeros(ny, nx), Windows(zeros(nx, 4), zeros(ny, 4), zeros(4, 4)), zeros(3, 3)
     patch = work.sums
     for first in range(0, len(stars.rows), LANES):
         core, photons = blocks.load_stars(stars, first, image)
@@ -77,10 +77,10 @@ def _fit_peaks(stars: Stars, values: Singles) -> None:
 @inner
 def _kernels(middle: Lanes, width: Lanes, windows: Block) -> Span:
     """The smoothing kernel along one axis, about three pixels in a row."""
-    start, stop = blocks.span(middle, REACH * width + 1.01, windows.shape[1])
+    start, stop = blocks.span(middle, REACH * width + 1.01, len(windows))
     for i in range(3):
         for pixel in range(max(start, 0), stop):
-            windows[i, pixel] = blocks.gaussian((pixel - (i - 1) - middle) / width)
+            windows[pixel, i] = blocks.gaussian((pixel - (i - 1) - middle) / width)
     return start, stop
 
 
@@ -95,11 +95,11 @@ def _propagate(
     for y in range(max(y0, 0), y1):
         first = second = third = 0.0
         for j in range(3):
-            first += along_y[j, y] * weights[j, 0]
-            second += along_y[j, y] * weights[j, 1]
-            third += along_y[j, y] * weights[j, 2]
+            first += along_y[y, j] * weights[j, 0]
+            second += along_y[y, j] * weights[j, 1]
+            third += along_y[y, j] * weights[j, 2]
         for x in range(max(x0, 0), x1):
-            influence = first * along_x[0, x] + second * along_x[1, x] + third * along_x[2, x]
+            influence = first * along_x[x, 0] + second * along_x[x, 1] + third * along_x[x, 2]
             sky += influence * influence
             star += influence * influence * image[y, x]
     return sky + photons * max(star, 0)

@@ -105,7 +105,7 @@ def fit_plane(raw: Block, holed: bool, sigma: Lanes, tiles: Block) -> Sky:
         # Three loops, since all of it at once would not fit in the registers.
         for tile in range(len(tiles)):
             z = tiles[tile, 2] - (level + slope_x * tiles[tile, 0] + slope_y * tiles[tile, 1])
-            inlier = 1 / (1 + z * z * min(tolerance, tiles[tile, 3] * TILE_CLIP**-2))
+            inlier = 1 / (1 + z * z * min(tolerance, tiles[tile, 3] * (1 / (TILE_CLIP * TILE_CLIP))))
             tiles[tile, 4] = weight = tiles[tile, 3] * inlier * inlier
             tiles[tile, 5] = weight * z
         sz = sxz = syz = spreading = spread(0)

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fpfpipe.stages.centroid.blocks import GROUP, dots
-from fpfpipe.stages.centroid.lanes import Block, spread
+from fpfpipe.stages.centroid.blocks import GROUP, dots, unsigned
+from fpfpipe.stages.centroid.lanes import Block
 from fpfpipe.stages.jit import inner
 from fpfpipe.stages.numerics.arrays import Singles
 
@@ -15,8 +15,8 @@ KINDS = 4  # of symmetry: the cosines and sines of the even harmonics, and of th
 class Waves(NamedTuple):
     """The waves cos(0), sin(0), cos(k x), sin(k x), cos(2 k x), ..., where x is from the stamp's middle."""
 
-    at_pixels: Singles  # (pixels and some zeros, waves)
-    folded: Singles  # (waves, the pixels that `transform` folds onto), with GROUP of one kind together
+    at_pixels: Singles  # (waves, pixels and GROUP zeros)
+    folded: Singles  # (the pixels that `transform` folds onto, waves), with GROUP of one kind together
 
 
 def along(size: int) -> Waves:
@@ -28,28 +28,31 @@ def along(size: int) -> Waves:
     if period % 2:
         folded[:, -1] /= 2  # a pixel on the fold is counted twice
     by_kind = folded.reshape(-1, GROUP, KINDS, folded.shape[1]).swapaxes(1, 2).reshape(count, -1)
-    return Waves(np.ascontiguousarray(np.pad(waves.T, ((0, GROUP), (0, 0)))), np.ascontiguousarray(by_kind))
+    return Waves(np.pad(waves, ((0, 0), (0, GROUP))), np.ascontiguousarray(by_kind.T))
 
 
 @inner
-def transform(waves: Waves, count: int, block: Block, row: int, folded: Block, sums: Block) -> None:
-    """sums[:count, row] is the row of the block times each wave.
+def transform(waves: Waves, count: int, pixels: Block, folded: Block, sums: Block) -> None:
+    """Fill sums[:count] with a line of pixels times each wave.
 
     Each wave is even or odd about the middle and, if the size is even, about the quarters too. So it needs
     only one of four signed sums of the pixels, which is a quarter of the work.
     """
-    size, length = len(waves.at_pixels) - GROUP, waves.folded.shape[1]
-    for x in range(length):
-        left, right = block[row, x], block[row, max(size - 1 - x, 0)]
-        opposite = mirrored = spread(0)
-        if size % 2 == 0:
-            opposite, mirrored = block[row, size // 2 + x], block[row, max(size // 2 - 1 - x, 0)]
-        even, odd, far_even, far_odd = left + right, left - right, opposite + mirrored, opposite - mirrored
-        folded[0, x], folded[1, x] = even + far_even, odd + far_odd
-        folded[2, x], folded[3, x] = even - far_even, odd - far_odd
+    length, last, half = len(waves.folded), np.uintp(len(pixels) - 1), np.uintp(len(pixels) // 2)
+    if len(pixels) % 2:
+        for x in unsigned(0, length):
+            folded[0, x] = folded[2, x] = pixels[x] + pixels[last - x]
+            folded[1, x] = folded[3, x] = pixels[x] - pixels[last - x]
+    else:
+        for x in unsigned(0, length):
+            far, mirrored = pixels[half + x], pixels[last - half - x]
+            even, odd = pixels[x] + pixels[last - x], pixels[x] - pixels[last - x]
+            far_even, far_odd = far + mirrored, far - mirrored
+            folded[0, x], folded[1, x] = even + far_even, odd + far_odd
+            folded[2, x], folded[3, x] = even - far_even, odd - far_odd
     for group in range((count + KINDS * GROUP - 1) // (KINDS * GROUP)):
         first = KINDS * GROUP * group
         for kind in range(KINDS):
-            found = dots(waves.folded, first + GROUP * kind, folded, kind, 0, length)
+            found = dots(waves.folded, first + GROUP * kind, folded[kind], 0, length)
             for i in range(GROUP):
-                sums[first + KINDS * i + kind, row] = found[i]
+                sums[np.uintp(first + KINDS * i + kind)] = found[i]

@@ -8,11 +8,11 @@ from fpfpipe.stages.centroid.lanes import pick, zeros
 
 @numba.njit
 def transformed(table, row):
-    block, folded, sums = zeros(1, len(row)), zeros(4, len(row)), zeros(len(table.folded), 1)
+    block, folded, sums = zeros(1, len(row)), zeros(4, len(row)), zeros(1, len(table.at_pixels))
     for x in range(len(row)):
         block[0, x] = row[x]
-    waves.transform(table, len(sums), block, 0, folded, sums)
-    return np.array([pick(sums[wave, 0], 3) for wave in range(len(sums))])
+    waves.transform(table, sums.size, block[0], folded, sums[0])
+    return np.array([pick(sums[0, wave], 3) for wave in range(sums.size)])
 
 
 @pytest.mark.parametrize("size", [5, 6, 8, 25, 32, 34, 47])

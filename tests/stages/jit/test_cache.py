@@ -68,6 +68,27 @@ def test_kernels_compile_once_among_processes_and_again_only_after_an_edit_to_a_
     assert install.run() == "63 compiled"
 
 
+def test_a_callee_compiles_once_for_all_constants_and_serves_a_new_caller_from_the_cache(install):
+    program = """
+from numba.core.types.functions import BaseFunction
+from fpfpipe.stages.jit import kernel
+before = BaseFunction.get_call_type
+
+@kernel(no_cpython_wrapper=True, forceinline=False)
+def times(x, factor):
+    return x * factor
+
+@kernel(unroll=False)
+def total(x):
+    return times(x, 2) + times(x, LAST)
+
+print(total(6), len(times.overloads), len(times.stats.cache_hits), BaseFunction.get_call_type is before)
+"""
+    for last, output in (5, "42 1 0 True"), (8, "60 1 1 True"):
+        (install.root / "program.py").write_text(program.replace("LAST", str(last)))
+        assert install.run() == output
+
+
 def test_a_temporary_folder_that_others_can_write_is_not_used(install):
     (cache := install.root / f"fpfpipe-kernels-{os.getuid()}").mkdir()
     cache.chmod(0o777)
