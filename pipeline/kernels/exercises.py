@@ -25,10 +25,12 @@ from fpfpipe.inputs.finding.listing import ExposureFiles
 from fpfpipe.inputs.fits.layout import plan_ccds
 from fpfpipe.inputs.fits.pixels import read_ccd
 from fpfpipe.inputs.wcs.sky_map import read_wcs
+from fpfpipe.process.tuning import tune_process
 from fpfpipe.stages.centroid.batch import Batch
 from fpfpipe.stages.centroid.measure import function_of
 from fpfpipe.stages.centroid.settings import METHODS
-from fpfpipe.stages.flow import find_stars, measure_ccd
+from fpfpipe.stages.data.centroids import Centroids
+from fpfpipe.stages.flow import find_stars, fit_models, match_stars, measure_ccd
 from fpfpipe.stages.psf.drawing import render_sums
 from fpfpipe.stages.psf.moments import SumsOfImages
 from fpfpipe.stages.simulate.ccd import Kind, Scene, simulate_ccd
@@ -38,7 +40,7 @@ SCENE = Scene(PsfField((400, 400), fwhm=3.5), stars=40, galaxies=8, star_snr=(60
 CROWD = Scene(PsfField((300, 300), fwhm=3.0), stars=1500, galaxies=8, star_snr=(5, 600))
 
 
-def measure_image(rice: bool, catalog: bool = False, only_stamps: bool = False) -> None:
+def measure_image(rice: bool, catalog: bool = False, centred: bool = True) -> None:
     config = Config()
     with tempfile.TemporaryDirectory(prefix="fpfpipe-") as folder:
         path = Path(folder, "exercise.fits")
@@ -46,10 +48,14 @@ def measure_image(rice: bool, catalog: bool = False, only_stamps: bool = False) 
         [layout] = plan_ccds(ExposureFiles(str(path)), config.input)
         ccd, wcs = read_ccd(layout), read_wcs(layout)
     positions = np.column_stack([truth.x, truth.y])[truth.kind == Kind.STAR] if catalog else None
-    if only_stamps:
-        find_stars(ccd, config.extract, wcs, positions)
-    else:
+    if centred:
         measure_ccd(ccd, config.extract, config.centroid, config.psf, wcs, positions)
+        return
+    # Past the centroid stage, whose kernels another process may be at.
+    stars, _ = find_stars(ccd, config.extract, wcs, positions)
+    x, y = stars.stamps.stars.x, stars.stamps.stars.y
+    rough = Centroids(x, y, np.full(len(x), 0.1), np.full(len(x), 0.1), np.zeros(len(x), np.int32))
+    fit_models([match_stars(stars, rough, settings=config.psf)], config.psf)
 
 
 def centre_stamps(method: str, bare: bool = False) -> None:
@@ -72,10 +78,11 @@ def draw_psf() -> None:
     SumsOfImages(star, 1)
 
 
-# In an order that keeps two processes from waiting for each other, and gives more of them work.
+# The run beside us starts with the extract stage and goes on to fpf1. In this order nobody waits for long.
 EXERCISES: list[Callable[[], None]] = [
     partial(centre_stamps, "pooled"),  # the longest by far
-    partial(measure_image, rice=True, only_stamps=True),
+    partial(centre_stamps, "poly"),
+    partial(measure_image, rice=True, centred=False),
     *(partial(centre_stamps, method) for method in METHODS),
     partial(measure_image, rice=False, catalog=True),
     partial(measure_image, rice=False),
@@ -91,6 +98,7 @@ RARE_EXERCISES: list[Callable[[], None]] = [
 
 def main(receipt: Path, exercises: list[Callable[[], None]], cores: int) -> NoReturn:
     """Do the exercises, and then make the file `receipt`."""
+    tune_process()
     gc.disable()  # the compiler makes millions of objects, and these processes are short-lived
     # Forked processes need not import everything again, but only on Linux is that safe.
     context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")

@@ -20,7 +20,7 @@ import numba
 from fpfpipe.stages.jit import cpus, files, fingerprint
 
 # Raise this when a change in this folder alters the machine code, or how a file holds it.
-_FORMAT = 2
+_FORMAT = 3
 
 # What this folder uses of numba beyond its documented interface. pyproject.toml bounds the version.
 _PRIVATE = {

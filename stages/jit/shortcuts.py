@@ -8,7 +8,7 @@ from typing import Any
 
 from llvmlite import binding
 from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import Compiler, CompileResult
+from numba.core.compiler import Compiler, CompilerBase, CompileResult
 from numba.core.typed_passes import NopythonRewrites
 from numba.core.types import BooleanLiteral, IntegerLiteral, unliteral
 from numba.core.types.functions import BaseFunction
@@ -20,7 +20,7 @@ _OURS = "_ZN7fpfpipe"  # and of our own functions
 
 # The signature and the implementation of each operator or builtin, by all that they depend on.
 _RESOLVED: dict[Any, tuple[Any, Any]] = {}
-_resolve = BaseFunction.get_call_type
+_resolve, _compile = BaseFunction.get_call_type, CompilerBase.compile_extra
 
 
 class _Library(JITCodeLibrary):
@@ -98,7 +98,10 @@ class QuickCompiler(Compiler):
         self.state.library = kind(self.state.targetctx.codegen(), function.__qualname__)
         self.state.library.unroll = self.unroll
         self.state.library.enable_object_caching()
-        with _remembering_types((flags.nrt, repr(flags.fastmath))):
+        with (
+            _remembering_types((flags.nrt, repr(flags.fastmath))),
+            _replaced(CompilerBase, "compile_extra", _compile_builtin),
+        ):
             return super().compile_extra(function)
 
     def define_pipelines(self) -> Any:
@@ -119,10 +122,7 @@ class CompactCompiler(QuickCompiler):
 
 @contextlib.contextmanager
 def _remembering_types(options: Any) -> Iterator[None]:
-    """numba tries every meaning of `+` anew at each `+`, and in each round of its inference.
-
-    Its lock is held all the while, so no other code is compiled this way.
-    """
+    """numba tries every meaning of `+` anew at each `+`, and in each round of its inference."""
 
     def resolve(function: Any, context: Any, arguments: Any, keywords: Any) -> Any:
         key = function, tuple(arguments), tuple(dict(keywords).items()), options
@@ -133,11 +133,31 @@ def _remembering_types(options: Any) -> Iterator[None]:
         function._impl_keys[signature.args] = implementation
         return signature
 
-    before, BaseFunction.get_call_type = BaseFunction.get_call_type, resolve  # type: ignore[method-assign,assignment]
+    with _replaced(BaseFunction, "get_call_type", resolve):
+        yield
+
+
+def _compile_builtin(compiler: Any, function: Any) -> Any:
+    """numba writes `min`, `np.empty` and the like in Python. They too need no machine code of their own."""
+    state = compiler.state
+    if state.library is None and state.flags.no_cpython_wrapper:
+        state.flags = state.flags.copy()
+        # Inlined whichever kernel asked first, so that no machine code depends on the order of compiling.
+        state.flags.no_cfunc_wrapper = state.flags.forceinline = True
+        state.library = _InlinedLibrary(state.targetctx.codegen(), function.__qualname__)
+        state.library.enable_object_caching()
+    return _compile(compiler, function)
+
+
+@contextlib.contextmanager
+def _replaced(kind: type, name: str, method: Any) -> Iterator[None]:
+    """Only while a kernel compiles. numba holds its lock all that time, so other code never meets this."""
+    before = getattr(kind, name)
+    setattr(kind, name, method)
     try:
         yield
     finally:
-        BaseFunction.get_call_type = before  # type: ignore[method-assign]
+        setattr(kind, name, before)
 
 
 def ignore_literals(dispatcher: Any) -> None:
