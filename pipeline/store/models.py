@@ -50,7 +50,7 @@ class PsfPart:
 
 
 def psf_part(exposure: str, hdu: int, fit: PsfFit, centroids: Columns) -> PsfPart:
-    shapes = dataclasses.asdict(fit.shapes)
+    shapes = dict(vars(fit.shapes))
     rows = shapes.pop("row")
     shapes = {name: centroids[name][rows] for name in _FROM_CENTROIDS} | shapes
     return PsfPart(exposure, hdu, None if fit.model is None else fit.model.pack(), shapes)

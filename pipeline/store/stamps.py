@@ -24,7 +24,9 @@ IDS_PER_CCD = 10**9  # star_id = ccd * IDS_PER_CCD + number, so that no CCD's id
 _PADDING = {"image": 0.0, "mask": int(PixelFlag.OUTSIDE)}
 _PIXEL_TYPES = {"image": "<f4", "mask": "u1"}
 _MEASURED = ("x", "y", "flux", "snr", "fwhm", "sigma", "reserved")
-_REJECTION_NAMES = {int(reason): "" if reason == 0 else reason.name.lower() for reason in Rejection}
+_REJECTION_NAMES = np.array(
+    ["", *(Rejection(code).name.lower() for code in range(1, len(Rejection)))], object
+)
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,9 @@ class PartWriter(contextlib.ExitStack):
         spans = {}
         for name, dtype in _PIXEL_TYPES.items():
             start = self._file.tell()
-            self._file.write(np.asarray(getattr(stamps, name), dtype).tobytes())
+            self._file.write(
+                np.ascontiguousarray(getattr(stamps, name), dtype).reshape(-1).view(np.uint8).data
+            )
             spans[name] = start, self._file.tell()
         origins = {"star_id": sources["star_id"][: len(stamps.stars)], "x0": stamps.x0, "y0": stamps.y0}
         return StampsPart(self._key, spans, stamps.image.shape[-1], origins, sources)
@@ -67,7 +71,7 @@ def identify(hdu: int, sources: Sources) -> Columns:
 
 
 def name_rejections(sources: Sources) -> NDArray[np.object_]:
-    return np.array([_REJECTION_NAMES[reason] for reason in sources.rejection.tolist()], object)
+    return _REJECTION_NAMES[sources.rejection]
 
 
 def source_columns(exposure: str, stars: CcdStars, others: Sources) -> Columns:
@@ -91,7 +95,7 @@ def _source_columns(
         "rejection": name_rejections(sources),
         "has_stamp": np.full(len(sources), has_stamp),
         "catalog_id": np.full(len(sources), catalog_id, object),
-        **dataclasses.asdict(frames),
+        **vars(frames),
     }
 
 

@@ -1,5 +1,6 @@
 """Parquet tables, as columns of numpy arrays, with one row group for each CCD."""
 
+import itertools
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -31,9 +32,15 @@ def write_table(objects: Objects, key: str, ccds: Iterable[Columns]) -> None:
 def _to_arrow(column: NDArray[Any]) -> pa.Array:
     """Does what `pa.array` does, without making every worker import pandas."""
     if column.dtype == object:
-        kind = pa.binary() if len(column) and isinstance(column[0], bytes) else pa.string()
-        encoded = list(column) if kind == pa.binary() else [text.encode() for text in column]
-        buffers = [np.cumsum([0, *map(len, encoded)], dtype=np.int32), b"".join(encoded)]
+        cells = column.tolist()
+        kind = pa.binary() if cells and isinstance(cells[0], bytes) else pa.string()
+        if kind == pa.string() and (text := "".join(cells)).isascii():  # then a character is a byte
+            content = text.encode()
+        else:
+            cells = cells if kind == pa.binary() else [cell.encode() for cell in cells]
+            content = b"".join(cells)
+        ends = np.fromiter(itertools.chain([0], map(len, cells)), np.int32, len(cells) + 1)
+        buffers = [ends.cumsum(dtype=np.int32), content]
     elif column.dtype == bool:
         kind, buffers = pa.bool_(), [np.packbits(column, bitorder="little")]
     else:
@@ -50,9 +57,9 @@ def read_arrow(
             table = pq.ParquetFile(file, page_checksum_verification=True)
             groups = list(range(table.num_row_groups))
             for name, value in (where or {}).items():
-                place = table.schema_arrow.names.index(name)  # `schema` would make a reference cycle
+                index = table.schema_arrow.names.index(name)  # `schema` would make a reference cycle
                 groups = [
-                    i for i in groups if table.metadata.row_group(i).column(place).statistics.min == value
+                    i for i in groups if table.metadata.row_group(i).column(index).statistics.min == value
                 ]
             if not groups:  # which pyarrow 18 takes for an error
                 return table.schema_arrow.empty_table().select(columns or table.schema_arrow.names)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fpfpipe.stages.data.ccd import Box
-from fpfpipe.stages.extract.frame import Frame, cut_light
+from fpfpipe.stages.extract.frame import Frame, add_rows, cut_light
 from fpfpipe.stages.jit import disjoint, inner, kernel
 from fpfpipe.stages.numerics.arrays import Doubles, Singles
 
@@ -18,7 +18,7 @@ FILTER_NOISE = 12.0  # the filter's response to unit white noise: 2 from the sum
 PROMINENCE, REACH = 3.0, 3
 RING = 8  # smoothed rows kept; a power of two above 2 × REACH
 MAX_SOURCES = 100_000
-PIECE = 512  # pixels of a row that are summed while the piece above them comes from memory
+PIECE = 512  # pixels of a row; a flag among them sends no others the slow way
 
 
 def detect(frame: Frame, min_snr: float) -> tuple[Doubles, Doubles, int]:
@@ -30,9 +30,9 @@ def detect(frame: Frame, min_snr: float) -> tuple[Doubles, Doubles, int]:
     rows = np.zeros((2 * RING + 1, nx + 2 * REACH), np.float32)
     pair, flags = np.empty((2, PIECE), np.float32), np.empty((2, PIECE), np.uint8)
     high = np.zeros(nx // 8 + 1, np.uint64)
-    count = _find_peaks(
-        frame, noise, np.float32(min_snr / 2), (pair, flags, rows, high.view(np.uint8), high), peaks
-    )
+    sky = frame.sky_rows[..., x0 : x0 + 2 * nx : 2] + frame.sky_rows[..., x0 + 1 : x0 + 2 * nx : 2]
+    scratch = pair, flags, rows, high.view(np.uint8), high
+    count = _find_peaks(frame, sky, noise, np.float32(min_snr / 2), scratch, peaks)
     keep = np.sort(np.argsort(-peaks[:count, 2], kind="stable")[:MAX_SOURCES])
     column, row = peaks[keep, :2].T.astype(np.float64)
     return x0 + 2 * column + 0.5, y0 + 2 * row + 0.5, count
@@ -41,12 +41,16 @@ def detect(frame: Frame, min_snr: float) -> tuple[Doubles, Doubles, int]:
 @kernel()
 def _find_peaks(
     frame: Frame,
+    sky: Singles,
     noise: Singles,
     threshold: np.float32,
     scratch: tuple[NDArray, ...],
     peaks: Singles,
 ) -> int:
-    """Fill `peaks` with each one's column and row among the sums and its significance, and count them."""
+    """Fill `peaks` with each one's column and row among the sums and its significance, and count them.
+
+    `sky` is the frame's, summed in pairs along x.
+    """
     pair, flags, rows, high, any_high = scratch  # the last two share their memory: a byte for each sum
     x0, _, y0, y1 = frame.bounds
     # Two rings of the latest rows: smoothed along x, and smoothed both ways with a margin of zeros.
@@ -56,8 +60,12 @@ def _find_peaks(
         y = y0 + 2 * j
         for start in range(0, width, PIECE):
             stop = min(start + PIECE, width)
-            cut_light(frame, Box(x0 + start, x0 + stop, y, y + 2), x0 + start, y + 2, pair, flags)
-            _sum_squares(pair[0], pair[1], summed[start // 2 + 1 : stop // 2 + 1])
+            sums = summed[start // 2 + 1 : stop // 2 + 1]
+            if y + 1 < y1 and add_rows(frame, x0 + start, y, pair[0, : stop - start]):
+                _sum_less_sky(pair[0], frame, sky, start // 2, y, sums)
+            else:
+                cut_light(frame, Box(x0 + start, x0 + stop, y, y + 2), x0 + start, y + 2, pair, flags)
+                _sum_squares(pair[0], pair[1], sums)
         out = smooth[(j - 1) % RING, REACH:-REACH]
         _smooth_row(summed, across[(j - 2) % RING], across[(j - 1) % RING], across[j % RING], out)
         row = j - 1 - REACH  # the last one with all that it needs above it
@@ -77,11 +85,22 @@ def _find_peaks(
 
 
 @disjoint
-def _sum_squares(lower: Singles, upper: Singles, sums: Singles) -> None:
-    for i in range(2 * len(sums)):  # by itself, since then half as many values are shuffled
-        lower[i] += upper[i]
+def _sum_less_sky(columns: Singles, frame: Frame, sky: Singles, start: int, y: int, sums: Singles) -> None:
+    """`columns` are the sums of rows y and y + 1, from the column `start` of `sky` on."""
+    first, second, weight = frame.y_axis
+    lower, upper = sky[y & frame.mosaic], sky[(y + 1) & frame.mosaic]
+    a, b, to_b = lower[first[y], start:], lower[second[y], start:], weight[y]
+    c, d, to_d = upper[first[y + 1], start:], upper[second[y + 1], start:], weight[y + 1]
     for i in range(len(sums)):
-        sums[i] = lower[2 * i] + lower[2 * i + 1]
+        sums[i] = (
+            columns[2 * i] + columns[2 * i + 1] - (a[i] + to_b * (b[i] - a[i]) + c[i] + to_d * (d[i] - c[i]))
+        )
+
+
+@disjoint
+def _sum_squares(lower: Singles, upper: Singles, sums: Singles) -> None:
+    for i in range(len(sums)):
+        sums[i] = lower[2 * i] + lower[2 * i + 1] + upper[2 * i] + upper[2 * i + 1]
 
 
 @disjoint

@@ -187,8 +187,7 @@ def cut(frame: Frame, box: Box, next_x: int, next_y: int, image: Singles, mask: 
     if left >= right:
         return True
 
-    # All values without data are high as the bits of their sizes, less 1 if a blank 0 is to wrap round.
-    wrap, highest = np.uint32(frame.blank == 0), np.uint32(0)
+    (wrap, limit), highest = _limits(frame), np.uint32(0)
     for y in range(bottom, top):
         ahead = (next_y + y - box.y0) * frame.sky_rows.shape[2] + next_x
         for pixel in range(ahead, ahead + right - left + CACHE_LINE - 1, CACHE_LINE):
@@ -203,7 +202,7 @@ def cut(frame: Frame, box: Box, next_x: int, next_y: int, image: Singles, mask: 
             highest = max(highest, _less_sky(stored.shorts[y, left:], stored.is_signed, sky, wrap, values))
         else:
             highest = max(highest, _less_sky(stored.words[y, left:], stored.is_swapped, sky, wrap, values))
-    missing = highest >= np.float32(frame.ceiling).view(np.uint32) - wrap
+    missing = highest >= limit
     if not (flagged or missing or frame.mask.size):
         return False
 
@@ -225,6 +224,48 @@ def cut(frame: Frame, box: Box, next_x: int, next_y: int, image: Singles, mask: 
     return bool(flagged or missing or found > 0)
 
 
+@inner
+def add_rows(frame: Frame, x0: int, y: int, sums: Singles) -> bool:
+    """Rows y and y + 1 from x0 on, with their sky. Return whether no pixel has a flag, without which it is void."""
+    stored, (wrap, limit), found = frame.stored, _limits(frame), np.uint8(0)
+    for row in range(y, y + 2 if frame.mask.size else y):
+        given = frame.mask[row, x0:]
+        for i in range(len(sums)):
+            found = max(found, given[i])
+    if found:
+        return False
+    if stored.shorts.size:
+        return bool(
+            _add(stored.shorts[y, x0:], stored.shorts[y + 1, x0:], stored.is_signed, wrap, sums) < limit
+        )
+    return bool(_add(stored.words[y, x0:], stored.words[y + 1, x0:], stored.is_swapped, wrap, sums) < limit)
+
+
+@disjoint
+def _add(
+    lower: NDArray[Any], upper: NDArray[Any], is_altered: bool, wrap: np.uint32, sums: Singles
+) -> np.uint32:
+    highest = np.uint32(0)
+    for i in range(len(sums)):
+        one, other = decode(lower[i], is_altered), decode(upper[i], is_altered)
+        highest = max(highest, max(_rank(one, wrap), _rank(other, wrap)))
+        sums[i] = one + other
+    return highest
+
+
+@inner
+def _rank(value: np.float32, wrap: np.uint32) -> np.uint32:
+    """The bits of a value's size, in which NaN is high. Less a `wrap` of 1, so is 0: one maximum tests for both."""
+    return np.uint32(np.float32(abs(value)).view(np.uint32) - wrap)
+
+
+@inner
+def _limits(frame: Frame) -> tuple[np.uint32, np.uint32]:
+    """The frame's `wrap`, and the `_rank` from which a value stands for no data."""
+    wrap = np.uint32(frame.blank == 0)
+    return wrap, _rank(frame.ceiling, wrap)
+
+
 @disjoint
 def _less_sky(
     row: NDArray[Any],
@@ -233,11 +274,11 @@ def _less_sky(
     wrap: np.uint32,
     values: Singles,
 ) -> np.uint32:
-    """Fill `values` from a row of `Stored`. Return the highest of the bits of their sizes, less `wrap`."""
+    """Fill `values` from a row of `Stored`. Return their highest `_rank`."""
     (low, high, weight), highest = sky, np.uint32(0)
     for i in range(len(values)):
         value = decode(row[i], is_altered)
-        highest = max(highest, np.uint32(np.float32(abs(value)).view(np.uint32) - wrap))
+        highest = max(highest, _rank(value, wrap))
         values[i] = value - (low[i] + weight * (high[i] - low[i]))
     return highest
 

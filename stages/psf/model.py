@@ -128,7 +128,7 @@ class PsfModel:
         """The width in pixels of the stamps that it was fitted to. Beyond them it is zero."""
         return len(self.image.mean) // self.oversampling
 
-    @property
+    @functools.cached_property
     def fwhm(self) -> float:
         """In the middle of the CCD, in pixels: the diameter of a disc as large as the part above half."""
         fine = 8
