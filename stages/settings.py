@@ -2,10 +2,11 @@
 
 import dataclasses
 import difflib
+import functools
 import math
 import types
 import typing
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import Any, TypeVar
 
 Value = TypeVar("Value")
@@ -42,12 +43,15 @@ class Settings:
     """
 
     def __post_init__(self) -> None:
-        hints = typing.get_type_hints(type(self))
+        hints = _hints(type(self))
         for field in dataclasses.fields(self):
             value = _typed(field.name, getattr(self, field.name), hints[field.name])
             if value is not None:
                 _check_range(field, value)
             object.__setattr__(self, field.name, value)
+
+
+_hints: Callable[[Any], dict[str, Any]] = functools.cache(typing.get_type_hints)
 
 
 def _typed(name: str, value: Any, hint: Any) -> Any:

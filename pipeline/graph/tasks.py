@@ -112,9 +112,9 @@ class CcdWorker:
         """The CCDs of a part, each with whether it kills workers. The job's count of them may be wrong."""
         expected = max(1, self._job.n_ccds[exposure])
         for number, ccd in enumerate(ccds):
-            place = number * expected // len(ccds)
-            if part is None or place in part:
-                yield ccd, (exposure, place) in self._job.deadly
+            counted = number * expected // len(ccds)
+            if part is None or counted in part:
+                yield ccd, (exposure, counted) in self._job.deadly
 
     def _go_on(self, outcome: CcdOutcome, stars: CcdStars, stages: tuple[str, ...]) -> CcdOutcome:
         assert outcome.record is not None
@@ -193,7 +193,7 @@ def _failed_in(record: Record, hdu: int, stage: str) -> bool:
 
 def _summarise(layout: CcdLayout, extraction: Extraction, sky: SkyMap | None, notes: list[str]) -> CcdRecord:
     cut = extraction.stamps
-    reasons = Counter([*name_rejections(cut.stars), *name_rejections(extraction.others)])
+    reasons = Counter([*name_rejections(cut.stars).tolist(), *name_rejections(extraction.others).tolist()])
     return CcdRecord(
         hdu=layout.hdu,
         name=layout.name,

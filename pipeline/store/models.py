@@ -4,7 +4,6 @@ Every model's arrays lie end to end in one Zarr array, so the file count depends
 nor on the kind of model.
 """
 
-import dataclasses
 import json
 import math
 from collections.abc import Sequence

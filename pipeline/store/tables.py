@@ -15,14 +15,20 @@ from fpfpipe.store.records import Record
 
 Columns = dict[str, NDArray[Any]]
 
+# The columns whose least and greatest values tell one CCD's row group from another's.
+_KEYS = {"visit", "exposure", "detector", "ccd", "star_id", "ra", "dec"}
+
 
 def write_table(objects: Objects, key: str, ccds: Iterable[Columns]) -> None:
     """Write at least one CCD's columns. Text and bytes are held in arrays of objects."""
     tables = [pa.Table.from_arrays([_to_arrow(column) for column in ccd.values()], list(ccd)) for ccd in ccds]
     text = [column.name for column in tables[0].schema if column.type == pa.string()]
+    keys = [name for name in tables[0].column_names if name in _KEYS]
     with (
         objects.create(key) as file,
-        pq.ParquetWriter(file, tables[0].schema, use_dictionary=text, write_page_checksum=True) as writer,
+        pq.ParquetWriter(
+            file, tables[0].schema, use_dictionary=text, write_statistics=keys, write_page_checksum=True
+        ) as writer,
     ):
         for table in tables:
             if table.num_rows:

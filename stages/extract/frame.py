@@ -226,7 +226,7 @@ def cut(frame: Frame, box: Box, next_x: int, next_y: int, image: Singles, mask: 
 
 @inner
 def add_rows(frame: Frame, x0: int, y: int, sums: Singles) -> bool:
-    """Rows y and y + 1 from x0 on, with their sky. Return whether no pixel has a flag, without which it is void."""
+    """Add rows y and y + 1 from x0 on, sky and all. False, and no sums, if any of their pixels has a flag."""
     stored, (wrap, limit), found = frame.stored, _limits(frame), np.uint8(0)
     for row in range(y, y + 2 if frame.mask.size else y):
         given = frame.mask[row, x0:]
@@ -255,7 +255,7 @@ def _add(
 
 @inner
 def _rank(value: np.float32, wrap: np.uint32) -> np.uint32:
-    """The bits of a value's size, in which NaN is high. Less a `wrap` of 1, so is 0: one maximum tests for both."""
+    """The bits of a value's size, which are high for NaN, and for 0 too if `wrap` is 1."""
     return np.uint32(np.float32(abs(value)).view(np.uint32) - wrap)
 
 

@@ -22,6 +22,7 @@ _TAPS = np.array([(-1) ** k * math.comb(ORDER, k) for k in range(ORDER + 1)], np
 PIXELS_PER_SAMPLE = (math.comb(4 * ORDER, 2 * ORDER) / math.comb(2 * ORDER, ORDER) ** 2) ** 2
 MIN_SAMPLES = 100
 OUTLIER = 16.0  # times the expected square
+ROUNDING = 1e-6  # of float32's sums; it keeps the fit defined where two of its terms are alike
 MAX_ERROR = 0.3  # a gain known less well than this is unknown
 # The header is believed unless it is off by this factor, and by this many standard errors more.
 TOLERANCE, SIGNIFICANCE = 1.3, 4.0
@@ -69,7 +70,7 @@ def _inverse_gain(cutouts: Cutouts, psf_star: Bools, fwhm: float) -> tuple[float
         ratios = squares / expected
         scaled = design * ((ratios < OUTLIER) / expected)
         normal = np.vecdot(scaled[:, None], scaled).astype(float)
-        covariance = np.linalg.pinv(normal, rcond=1e-14, hermitian=True)
+        covariance = np.linalg.inv(normal + np.diag(ROUNDING * normal.diagonal() + 1e-30))
         fitted = covariance @ (scaled @ np.minimum(ratios, OUTLIER))
         if not fitted[0] > 0:
             return 0.0, math.inf

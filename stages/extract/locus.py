@@ -82,7 +82,7 @@ def find_locus(found: Candidates, clean: Bools, bounds: Box, seed: Doubles | Non
 
     def grow(start: tuple[float, float, float], cautious: bool) -> Locus:
         locus, members = (
-            _against(first, values, np.hypot(errors, start), np.array(start)),
+            _against(first, values, np.sqrt(errors**2 + np.square(start)), np.array(start)),
             np.zeros_like(clean),
         )
         for _ in range(ROUNDS):
@@ -128,7 +128,7 @@ def seed_locus(voters: Candidates) -> Doubles:
     votes *= np.interp(voters.minor_fwhm, [1.6, 2.4], [0.1, 1.0])
 
     size, variance = values[:, 0], (SEED_WIDTH**2 + voters.size_error**2).astype(np.float32)
-    trials = np.arange(size.min(), size.max() + 0.02, 0.02, np.float32)
+    trials = np.arange(size.min(), size.max() + 0.02, 0.02).astype(np.float32)
     pulls = (size.astype(np.float32) - trials[:, None]) / np.sqrt(variance)
     alike = np.exp(np.maximum(-0.5 * pulls**2, -50))  # the bound spares it the slow, denormal numbers
     smaller, votes = (pulls < -3).astype(np.float32), votes.astype(np.float32)

@@ -9,6 +9,7 @@ from fpfpipe.stages.extract.template import Template, cubic_taps
 from fpfpipe.stages.jit import disjoint, inner, kernel
 from fpfpipe.stages.numerics.arrays import Bools, Floats, Singles
 from fpfpipe.stages.numerics.filters import copy_rows, correlate
+from fpfpipe.stages.numerics.robust import quantile
 
 # In units of the noise, a mask starts at the first figure and spreads down to the second.
 RAY_SEED, RAY_EDGE = 5.0, 2.5
@@ -19,7 +20,7 @@ RAY_SHARPNESS = 0.5  # the pixels beside a hit hold less than this share of what
 def mask_neighbours_and_rays(cutouts: Cutouts, template: Template, psf_star: Bools) -> None:
     """Add the COSMIC_RAY and NEIGHBOUR bits to the masks."""
     stars = cutouts.stars
-    shoulder = RAY_SHARPNESS * float(np.percentile(stars.shoulder[psf_star], 5))
+    shoulder = RAY_SHARPNESS * quantile(stars.shoulder[psf_star], 0.05)
     margin = len(template.smoothing) // 2  # 2 or more, as the cubic's taps need
     shapes = _flatten(np.stack([template.profile, template.allowance]), margin)
     inside = _flatten(np.ones((1, cutouts.size, cutouts.size)), margin)[0] > 0
@@ -88,7 +89,7 @@ def _filter(
     """A separable filter on a flattened image. The ends of `work` and `out` are left as they are."""
     reach = len(x_taps) // 2
     correlate(image, width, y_taps, work[reach * width : -reach * width])
-    correlate(work, np.int64(1), x_taps, out[reach:-reach])
+    correlate(work, 1, x_taps, out[reach:-reach])
 
 
 @disjoint

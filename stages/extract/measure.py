@@ -11,7 +11,7 @@ from fpfpipe.stages.data.ccd import Box
 from fpfpipe.stages.extract.frame import OUTSIDE, Frame, cut_light
 from fpfpipe.stages.jit import inner, kernel
 from fpfpipe.stages.numerics.arrays import Bools, Columns, Doubles, Singles
-from fpfpipe.stages.numerics.gaussian import FWHM_PER_SIGMA, WORK_ROWS, round_step, window_moments
+from fpfpipe.stages.numerics.gaussian import FWHM_PER_SIGMA, WORK_ROWS, length, round_step, window_moments
 from fpfpipe.stages.numerics.robust import median
 
 START_FWHM = 3.5
@@ -58,7 +58,7 @@ class Candidates(Columns):
         """Of log FWHM, from noise; twice this for e1 and e2. It is 1 / SNR for a well-sampled Gaussian."""
         width = self.fwhm / FWHM_PER_SIGMA
         mismatch = np.maximum(MIN_SIGMA / width, 1)
-        return np.hypot(NON_GAUSSIAN * mismatch, SKY_ERROR * width) / np.maximum(self.snr, 1)
+        return np.sqrt((NON_GAUSSIAN * mismatch) ** 2 + (SKY_ERROR * width) ** 2) / np.maximum(self.snr, 1)
 
     def core_has(self, flags: int) -> Bools:
         return self.core_flags.astype(np.int64) & flags != 0
@@ -157,13 +157,13 @@ def _measure(
             x, y, previous = x + u * sigma, y + v * sigma, sigma
             sigma = min(max(sigma * growth, MIN_SIGMA), MAX_SIGMA)
             tolerance = max(TOLERANCE, NOISE_TOLERANCE * noise * math.sqrt(math.pi) * previous / total)
-            settled = max(abs(sigma / previous - 1), math.hypot(u, v)) < tolerance
+            settled = max(abs(sigma / previous - 1), length(u, v)) < tolerance
             last = settled or sigma == previous == MAX_SIGMA or iteration + 1 == iterations[k]
 
         width = minor = sigma
         e1 = e2 = 0.0
         if iterations[k] and total > 0:
-            mean, split = (xx + yy) / 2, math.hypot((xx - yy) / 2, xy)
+            mean, split = (xx + yy) / 2, length((xx - yy) / 2, xy)
             width, minor = _unwindowed(mean, sigma), _unwindowed(mean - split, sigma)
             scale = ((1 + (width / sigma) ** 2) / width) ** 2
             e1, e2 = scale * (xx - yy) / 2, scale * xy

@@ -30,7 +30,7 @@ def kernel(unroll: bool = True, **options: Any) -> Callable[[Function], Function
     return compile_lazily
 
 
-# For functions that only kernels call. They count no references, so they must neither make nor return an array.
+# For functions that only kernels call. They count no references, so they neither make nor return arrays.
 inner = kernel(no_cpython_wrapper=True, _nrt=False)
 
 

@@ -1,6 +1,7 @@
 """Names for array types, and tables made of arrays."""
 
 import functools
+import math
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -48,6 +49,13 @@ def read_only(array: NDArray[Any]) -> NDArray[Any]:
     view = np.ascontiguousarray(array).view()
     view.flags.writeable = False
     return view
+
+
+def aligned_zeros(*shape: int, dtype: type = np.float64) -> NDArray[Any]:
+    """Starting on a cache line, so that no vector lies across two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    spare = np.zeros(size + 64, np.uint8)
+    return spare[-spare.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
 
 
 @functools.lru_cache(maxsize=8)

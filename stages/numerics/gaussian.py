@@ -38,7 +38,7 @@ def _fit_each(stamps: Singles, adapt: bool, work: Singles, fits: Doubles) -> Non
         fit, step = fits[star], math.inf
         x, y, xx, yy, xy = fit[1], fit[2], fit[3], fit[4], fit[5]
         for _ in range(MOST_STEPS if adapt else CENTRING_STEPS):
-            minor = (xx + yy) / 2 - math.hypot((xx - yy) / 2, xy)
+            minor = (xx + yy) / 2 - length((xx - yy) / 2, xy)
             if not (minor > 0.05 and xx + yy < nx * ny and 0 < x < nx - 1 and 0 < y < ny - 1):
                 break
             fit[0], dx, dy, sxx, syy, sxy = window_moments(stamps[star], x, y, xx, yy, xy, REACH, work)
@@ -46,7 +46,7 @@ def _fit_each(stamps: Singles, adapt: bool, work: Singles, fits: Doubles) -> Non
                 break
             # Under a weight that matches it, a Gaussian shows half its offset and half its moments.
             dxx, dyy, dxy = (4 * sxx - 2 * xx) * adapt, (4 * syy - 2 * yy) * adapt, (4 * sxy - 2 * xy) * adapt
-            step = max(2 * math.hypot(dx, dy) / math.sqrt(minor), max(abs(dxx), abs(dyy), abs(dxy)) / minor)
+            step = max(2 * length(dx, dy) / math.sqrt(minor), max(abs(dxx), abs(dyy), abs(dxy)) / minor)
             damp = min(1.0, (LARGEST_STEP if adapt else 1.0) / step)
             x, y = x + 2 * damp * dx, y + 2 * damp * dy
             xx, yy, xy = xx + damp * dxx, yy + damp * dyy, xy + damp * dxy
@@ -55,6 +55,12 @@ def _fit_each(stamps: Singles, adapt: bool, work: Singles, fits: Doubles) -> Non
         fit[1], fit[2], fit[3], fit[4], fit[5] = x, y, xx, yy, xy
         if adapt and not step < SETTLED:
             fit[:] = math.nan
+
+
+@inner
+def length(x: float, y: float) -> float:
+    """`math.hypot` takes ten times as long, to guard against an overflow."""
+    return math.sqrt(x * x + y * y)
 
 
 @inner

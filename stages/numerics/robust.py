@@ -26,6 +26,11 @@ def median(values: Floats, where: Bools | None = None, axis: int = -1) -> Any:
     return np.take_along_axis(ordered, np.concatenate([count - 1, count], axis=-1) // 2, -1).mean(axis=-1)
 
 
+def quantile(values: Floats, share: float) -> float:
+    """`np.quantile` of one or more finite values, in a tenth of its time."""
+    return float(np.interp(share * (len(values) - 1), np.arange(len(values)), np.sort(values)))
+
+
 def scatter(residuals: Floats, axis: int = -1) -> Any:
     """The standard deviation about 0, from the median absolute value."""
     return MAD_TO_SIGMA * median(np.abs(residuals), axis=axis)

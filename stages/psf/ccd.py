@@ -11,6 +11,7 @@ from fpfpipe.stages.data.centroids import Centroids
 from fpfpipe.stages.data.stamps import Stamps
 from fpfpipe.stages.numerics.arrays import Bools, Columns, Floats
 from fpfpipe.stages.numerics.polynomial import scaled_positions
+from fpfpipe.stages.numerics.robust import median
 from fpfpipe.stages.psf.align import align_stars
 from fpfpipe.stages.psf.expansion import Expansion
 from fpfpipe.stages.psf.interpolators.base import Sites
@@ -108,7 +109,7 @@ def match_ccd(
         return dataclasses.replace(ccd, why_none="there are no PSF stars")
     if not labels.fitted.any():
         return dataclasses.replace(ccd, why_none="every PSF star is reserved or has a flagged centroid")
-    match = align_stars(stars, labels.fitted, float(np.median(stamps.stars.fwhm[rows][labels.fitted])))
+    match = align_stars(stars, labels.fitted, float(median(stamps.stars.fwhm[rows], labels.fitted)))
     if match is None:
         return dataclasses.replace(ccd, why_none="no star stands above the noise")
     variance = np.nan_to_num(centroids.x_err[rows] ** 2 + centroids.y_err[rows] ** 2) / 2

@@ -3,9 +3,11 @@
 import numpy as np
 
 from fpfpipe.stages.numerics.arrays import Bools, Floats
+from fpfpipe.stages.numerics.robust import median
 from fpfpipe.stages.psf.model import PsfModel
 from fpfpipe.stages.psf.moments import size_and_shape
 from fpfpipe.stages.psf.shapes import Shapes
+from fpfpipe.stages.psf.shift import shift
 
 # Half the reserved stars must miss by more than both of these for the model to fail.
 TOLERATED_MISS = 0.05  # in dT/T or in e: several times a survey's usual scatter
@@ -34,12 +36,12 @@ def fails_reserved(shapes: Shapes, reserved: Bools, shape_variance: Floats) -> b
 
 def starlike_everywhere(model: PsfModel, fwhm: float) -> bool:
     """Whether the model has a positive peak, and no wild size or shape, all over the CCD."""
-    x0, x1, y0, y1 = model.extent
-    x, y = np.linspace(x0, x1 - 1, GRID), np.linspace(y0, y1 - 1, GRID)[:, None]
-    stamps = model.draw(x, y, model.size).reshape(GRID * GRID, model.size, model.size)
+    u, v = np.indices((GRID, GRID)).reshape(2, -1) * (2 / (GRID - 1)) - 1
+    dx, dy = -model.origin.at(u, v).T
+    stamps = shift(model.image.at(u, v, np.float32), dx, dy, model.oversampling)
     t, e1, e2 = size_and_shape(stamps, fwhm)
     return bool(
-        np.all(np.abs(np.log(t / np.median(t))) < np.log(SIZE_RANGE))
-        and np.all(np.hypot(e1 - np.median(e1), e2 - np.median(e2)) < MOST_ELLIPTICITY)
+        np.all(np.abs(np.log(t / median(t))) < np.log(SIZE_RANGE))
+        and np.all(np.hypot(e1 - median(e1), e2 - median(e2)) < MOST_ELLIPTICITY)
         and np.all(stamps.min(axis=(1, 2)) > -DEEPEST_HOLE * stamps.max(axis=(1, 2)))
     )

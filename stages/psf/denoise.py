@@ -12,6 +12,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from fpfpipe.stages.numerics.arrays import Floats
+from fpfpipe.stages.numerics.robust import median
 from fpfpipe.stages.psf.moffat import nearest_moffat
 
 SIGNIFICANCE = 4.0  # σ by which an octave's local power must exceed that of noise
@@ -81,7 +82,7 @@ def denoise_star(image: Floats, weight: Floats, fwhm: float) -> Floats:
     variance = fine**2 / np.maximum(weight, 1e-12 * weight.max()).repeat(fine, axis=0).repeat(fine, axis=1)
     moffat = nearest_moffat(image, variance, fwhm, fine)
     # Where the best stars are masked, the others' noise would swamp the wings.
-    bearable = np.minimum(variance, NOISIEST * np.median(variance) + moffat**2)
+    bearable = np.minimum(variance, NOISIEST * median(variance.ravel()) + moffat**2)
     difference = np.sqrt(bearable / variance) * (image - moffat)
     return moffat + denoise(difference[None], Noise.independent(bearable))[0]
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fpfpipe.stages.jit import inner, kernel
-from fpfpipe.stages.numerics.arrays import Doubles
+from fpfpipe.stages.numerics.arrays import Doubles, aligned_zeros
 from fpfpipe.stages.psf.resample import REACH, WINDOW_SHAPE
 
 TAPS = 12  # rows that are added in one loop; their weights take most of the processor's 16 registers
@@ -31,23 +31,16 @@ def render_sums(
     used, samples, size = amplitudes.any(axis=0), components.shape[-1], stamps.shape[-1]
     pixels = samples // oversampling
     # With x first, and the samples at each place within the pixel apart, a pixel's step is one row.
-    terms = _zeros(oversampling, used.sum(), pixels * samples + _STAGGER)
+    terms = aligned_zeros(oversampling, used.sum(), pixels * samples + _STAGGER)
     by_phase = components[used].reshape(-1, samples, pixels, oversampling).transpose(3, 0, 2, 1)
     terms[..., :-_STAGGER] = by_phase.reshape(*terms.shape[:2], -1)
     # Each phase's rows lie between TAPS rows of zeros on either side.
-    images = _zeros(2, oversampling, (pixels + 2 * TAPS) * samples)
-    turned = images[0] if size == samples else _zeros(oversampling, (pixels + 2 * TAPS) * size)
-    work, weights = _zeros(size * max(samples, size)), _zeros(2 * REACH + TAPS * oversampling)
+    images = aligned_zeros(2, oversampling, (pixels + 2 * TAPS) * samples)
+    turned = images[0] if size == samples else aligned_zeros(oversampling, (pixels + 2 * TAPS) * size)
+    work, weights = aligned_zeros(size * max(samples, size)), aligned_zeros(2 * REACH + TAPS * oversampling)
     padded = np.zeros((len(rows) + 1, used.sum() + _TERMS))
     padded[:-1, :-_TERMS] = amplitudes[:, used]
     _render(padded, terms, dx, dy, images, turned, work, weights, stamps.reshape(len(stamps), -1), rows, size)
-
-
-def _zeros(*shape: int) -> Doubles:
-    """Starting on a cache line, so that no vector lies across two."""
-    length = math.prod(shape)
-    spare = np.zeros(length + 8)
-    return spare[-spare.ctypes.data % 64 // 8 :][:length].reshape(shape)
 
 
 @kernel()

@@ -209,5 +209,5 @@ def _modes(image: Floats, fwhm: float, oversampling: int) -> Floats:
     size = x * along_x + y * along_y + 2 * image
     changes = [along_x, along_y, size, x * along_x - y * along_y, x * along_y + y * along_x]
     inside = 1 - (x / x[0]) ** 8  # the image's edge is no slope of the star's
-    window = np.exp(-((np.hypot(x, y) / (MODE_REACH * fwhm)) ** 4)) * np.outer(inside, inside)
+    window = np.exp(-(((x * x + y * y) / (MODE_REACH * fwhm) ** 2) ** 2)) * np.outer(inside, inside)
     return np.array([image, *(-window * changes)])

@@ -14,7 +14,7 @@ from fpfpipe.stages.numerics.polynomial import scaled_positions
 from fpfpipe.stages.psf.expansion import Expansion
 from fpfpipe.stages.psf.interpolators.polynomial import Polynomial
 from fpfpipe.stages.psf.linear import LinearModel
-from fpfpipe.stages.psf.resample import grid_axis, render
+from fpfpipe.stages.psf.resample import grid_axis, magnify
 from fpfpipe.stages.psf.terms import ColorTerm, FluxTerm
 
 if TYPE_CHECKING:
@@ -132,9 +132,7 @@ class PsfModel:
     def fwhm(self) -> float:
         """In the middle of the CCD, in pixels: the diameter of a disc as large as the part above half."""
         fine = 8
-        dx, dy = np.indices((fine, fine)).reshape(2, -1) / fine
-        images = self.image.at(np.zeros(1), np.zeros(1), np.float32).repeat(fine**2, axis=0)
-        samples = render(images, dx, dy, self.size, self.oversampling)
+        samples = magnify(self.image.at(np.zeros(1), np.zeros(1), np.float32)[0], self.oversampling, fine)
         return float(2 * np.sqrt(np.sum(samples > samples.max() / 2) / np.pi) / fine)
 
     def describe(self) -> dict[str, Any]:

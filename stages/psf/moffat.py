@@ -17,7 +17,7 @@ LIMITS = np.transpose([(-2, 2), (-2, 2), (0.2, 5), (-5, 5), (0.2, 5), (0.02, 0.8
 def nearest_moffat(image: Floats, variance: Floats, fwhm: float, oversampling: int) -> Floats:
     """Fit peak × (1 + q / β)^−β, where q is a quadratic form about a free centre, by Levenberg-Marquardt."""
     axis = grid_axis(len(image), oversampling) / (0.57 * fwhm)  # so that q starts as x² + y² for β = 3
-    x, y = (grid.ravel() for grid in np.meshgrid(axis, axis))
+    x, y = np.tile(axis, len(axis)), axis.repeat(len(axis))
     light, weight = image.ravel(), 1 / (variance + (LIKENESS * image) ** 2).ravel()
 
     trial = best = np.array([image.max(), 0, 0, 1, 0, 1, 1 / 3])

@@ -32,6 +32,13 @@ def render(images: Floats, dx: Floats, dy: Floats, size: int, oversampling: int 
     return stamps
 
 
+def magnify(image: Floats, oversampling: int, factor: int) -> Floats:
+    """An image on the model's grid, sampled `factor` times in each pixel along both axes, in no order."""
+    shifts = np.arange(factor, dtype=image.dtype) / factor
+    weights = _weights(shifts, len(image) // oversampling, len(image), oversampling).reshape(-1, len(image))
+    return weights @ image @ weights.T
+
+
 def transform(image: Floats, oversampling: int, matrix: Floats, size: int, new_oversampling: int) -> Floats:
     """An image on the grid of stamps of `size`, whose (x, y) is `matrix` @ (x, y) of the given one."""
     axis = grid_axis(size * new_oversampling, new_oversampling)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from fpfpipe.stages.jit import kernel
-from fpfpipe.stages.numerics.arrays import Doubles, Floats, Singles
+from fpfpipe.stages.numerics.arrays import Doubles, Floats, Singles, aligned_zeros
 from fpfpipe.stages.numerics.filters import copy_rows, correlate
 from fpfpipe.stages.psf.drawing import fill_weights
 from fpfpipe.stages.psf.resample import REACH, render
@@ -19,7 +19,7 @@ def shift(images: Floats, dx: Floats, dy: Floats, oversampling: int = 1) -> Sing
     if oversampling > 1 or not farthest < size:
         return render(images, dx, dy, size, oversampling)
     margin, stamps = REACH + math.ceil(farthest), np.empty_like(images)
-    work = np.zeros((3, (size + 2 * margin) ** 2), np.float32)
+    work = aligned_zeros(3, 16 * math.ceil((size + 2 * margin) ** 2 / 16), dtype=np.float32)
     _shift_each(images, shifts, margin, work, np.empty(2 * REACH), np.empty(2 * REACH, np.float32), stamps)
     return stamps
 

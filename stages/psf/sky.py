@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from fpfpipe.stages.numerics.arrays import Bools, Floats, stamp_radii
-from fpfpipe.stages.numerics.robust import median
+from fpfpipe.stages.numerics.robust import median, quantile
 from fpfpipe.stages.psf.match import Stars
 
 SKY_RADIUS = 0.4  # of a stamp's width
@@ -17,7 +17,7 @@ def without_common_sky(stars: Stars, fitted: Bools) -> Stars:
     """Take out the level that the stamps share. A star's wings grow with its flux, and the sky does not."""
     flux, pixels = stars.flux[fitted], stars.good.astype(np.float32)
     level = _outer_level(stars.pixels, pixels)[fitted]
-    faint, bright = flux <= median(flux), flux >= np.quantile(flux, 0.75)
+    faint, bright = flux <= median(flux), flux >= quantile(flux, 0.75)
     faint_flux, bright_flux = median(flux, faint), median(flux, bright)
     faint_level, bright_level = median(level, faint), median(level, bright)
     if len(flux) >= FEWEST_STARS and bright_flux > CONTRAST * faint_flux:

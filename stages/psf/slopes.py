@@ -15,7 +15,7 @@ import numpy as np
 
 from fpfpipe.stages.numerics.arrays import Bools, Floats
 from fpfpipe.stages.numerics.polynomial import count_terms, polynomial_terms
-from fpfpipe.stages.numerics.robust import median
+from fpfpipe.stages.numerics.robust import median, quantile
 from fpfpipe.stages.psf.interpolators.base import Sites
 from fpfpipe.stages.psf.placement import Placement
 
@@ -80,13 +80,13 @@ class Covariates:
     def of(cls, ccds: Sequence[Measured], brighter_fatter: bool) -> Self:
         color = np.concatenate([ccd.color for ccd in ccds])
         peak = np.concatenate([ccd.peak for ccd in ccds])
-        enough = len(peak) >= FEWEST_PEAKS and peak.max() > LEAST_CONTRAST * np.quantile(peak, 0.1)
+        enough = len(peak) >= FEWEST_PEAKS and peak.max() > LEAST_CONTRAST * quantile(peak, 0.1)
         highest = float(peak.max()) if brighter_fatter and enough else 0.0
         color = color[np.isfinite(color)]
         if (plausible := np.abs(color) < REDDEST).any():
             color = color[plausible]
         if len(color) >= FEWEST_COLORS:
-            low, high = np.quantile(color, [0.1, 0.9])
+            low, high = quantile(color, 0.1), quantile(color, 0.9)
             margin = ABSURD * max(high - low, 1)
             color = color[(color > low - margin) & (color < high + margin)]
         if len(color) < FEWEST_COLORS:

@@ -1,5 +1,6 @@
 """A polynomial of position, as in PSFEx and Piff."""
 
+import functools
 from dataclasses import dataclass
 from typing import Self
 
@@ -27,4 +28,9 @@ class Polynomial(Regression):
         return polynomial_terms(u, v, self.order).T
 
     def prior(self) -> Floats:
-        return DECAY ** term_degrees(self.order).sum(axis=0)[1:]
+        return _prior(self.order)
+
+
+@functools.cache
+def _prior(order: int) -> Floats:
+    return DECAY ** term_degrees(order).sum(axis=0)[1:]
