@@ -71,9 +71,11 @@ def _inverse_gain(cutouts: Cutouts, psf_star: Bools, fwhm: float) -> tuple[float
         scaled = design * ((ratios < OUTLIER) / expected)
         normal = np.vecdot(scaled[:, None], scaled).astype(float)
         covariance = np.linalg.inv(normal + np.diag(ROUNDING * normal.diagonal() + 1e-30))
-        fitted = covariance @ (scaled @ np.minimum(ratios, OUTLIER))
+        previous, fitted = fitted, covariance @ (scaled @ np.minimum(ratios, OUTLIER))
         if not fitted[0] > 0:
             return 0.0, math.inf
+        if np.all((fitted - previous) ** 2 < covariance.diagonal()):  # a step of a fifth of its error
+            break
     # Resampling damps the finest noise of sky and stars alike, so only their ratio is used.
     scale = float(unit / fitted[0])
     return scale * float(fitted[1]), scale * math.sqrt(2 * PIXELS_PER_SAMPLE * abs(covariance[1, 1]))

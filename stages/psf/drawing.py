@@ -103,7 +103,7 @@ def _move(phases: Doubles, width: int, shift: float, weights: Doubles, out: Doub
     place = oversampling * (pixels // 2 - size // 2 - shift)  # of the first pixel, in samples
     nearest = math.floor(place + 0.5)
     lowest = (place >= nearest) - REACH
-    fill_weights(lowest, place - nearest, weights[: 2 * REACH])
+    _fill_weights(lowest, place - nearest, weights[: 2 * REACH])
     is_first = True
     for block in range(0, 2 * REACH, TAPS * oversampling):
         for tap in range(block, block + oversampling):
@@ -122,7 +122,7 @@ def _move(phases: Doubles, width: int, shift: float, weights: Doubles, out: Doub
 
 
 @inner
-def fill_weights(lowest: int, fraction: float, weights: Doubles) -> None:
+def _fill_weights(lowest: int, fraction: float, weights: Doubles) -> None:
     """The kernel of `resample` at lowest − fraction, and at each whole step from there."""
     sine = math.sin(math.pi * fraction) / math.pi
     for tap in range(len(weights)):

@@ -31,11 +31,11 @@ def fit_image(match: Match, sample: Sample, basis: str, among: Sequence[Interpol
     amounts, parts = stars.variance(template.light, 2 * sample.scatter, used)
     weight = (np.float32(amounts) @ parts).reshape(good.shape)
     np.divide(good, weight, out=weight)
-    remainders -= Expansion(np.zeros(good.shape[1:]), layers).at(sites.u, sites.v, np.float32)
-    remainders *= weight
-    total, change = (
-        np.tensordot(np.ones(len(good), np.float32), each, 1).astype(float) for each in (weight, remainders)
-    )
+    total = weight.sum(axis=0).astype(float)
+    change = np.einsum("iyx,iyx->yx", weight, remainders).astype(float)
+    for layer in layers:
+        amplitudes = layer.amplitudes(sites.u, sites.v).astype(np.float32)
+        change -= np.sum(np.tensordot(amplitudes.T, weight, 1) * layer.components, axis=0)
     change /= np.maximum(total, np.finfo(float).tiny)
     fine = template.oversampling
     mean = denoise_star(template.image + refine(change, fine), total, template.fwhm)

@@ -44,7 +44,7 @@ def transform(image: Floats, oversampling: int, matrix: Floats, size: int, new_o
     axis = grid_axis(size * new_oversampling, new_oversampling)
     x, y = (matrix @ np.reshape(np.meshgrid(axis, axis), (2, -1))).astype(np.float32)
     old = grid_axis(len(image), oversampling).astype(np.float32)
-    across, down = (_kernel(oversampling * np.subtract.outer(each, old)) for each in (x, y))
+    across, down = (windowed_sinc(oversampling * np.subtract.outer(each, old)) for each in (x, y))
     return np.sum((down @ image) * across, axis=1).reshape(len(axis), -1)
 
 
@@ -68,7 +68,7 @@ def coarsen(images: Floats, oversampling: int) -> Floats:
 def slope_weights(samples: int) -> Floats:
     """The matrix that takes a row of samples to its derivative, per sample."""
     lags, step = np.subtract.outer(np.arange(samples), np.arange(samples)), 1e-4
-    return (_kernel(lags + step) - _kernel(lags - step)) / (2 * step)
+    return (windowed_sinc(lags + step) - windowed_sinc(lags - step)) / (2 * step)
 
 
 def grid_axis(samples: int, oversampling: int = 1) -> Floats:
@@ -78,17 +78,17 @@ def grid_axis(samples: int, oversampling: int = 1) -> Floats:
 
 @functools.lru_cache(maxsize=8)
 def _refinement(size: int, oversampling: int) -> Floats:
-    return _kernel(np.subtract.outer(grid_axis(size * oversampling, oversampling), grid_axis(size)))
+    return windowed_sinc(np.subtract.outer(grid_axis(size * oversampling, oversampling), grid_axis(size)))
 
 
 def _weights(shift: Floats, size: int, samples: int, oversampling: int) -> Floats:
     """(..., size, samples): each sample's share in each pixel. A row is the one before it, moved along."""
     first = (size // 2 - size + 1 - samples // oversampling // 2) * oversampling
     lags = np.arange(first, first + (size - 1) * oversampling + samples, dtype=shift.dtype)
-    line = _kernel(lags + oversampling * shift[..., None])
+    line = windowed_sinc(lags + oversampling * shift[..., None])
     return sliding_window_view(line, samples, axis=-1)[..., ::-oversampling, :]
 
 
-def _kernel(distance: Floats) -> Floats:
+def windowed_sinc(distance: Floats) -> Floats:
     inside = np.maximum(1 - (distance / REACH) ** 2, 0)
     return np.sinc(distance) * np.exp(WINDOW_SHAPE * (np.sqrt(inside) - 1)) * (inside > 0)

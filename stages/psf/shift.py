@@ -1,5 +1,6 @@
 """Move many stamps, each by its own fraction of a pixel: `resample.render`, at the pace of the processor."""
 
+import functools
 import math
 
 import numpy as np
@@ -7,8 +8,9 @@ import numpy as np
 from fpfpipe.stages.jit import kernel
 from fpfpipe.stages.numerics.arrays import Doubles, Floats, Singles, aligned_zeros
 from fpfpipe.stages.numerics.filters import copy_rows, correlate
-from fpfpipe.stages.psf.drawing import fill_weights
-from fpfpipe.stages.psf.resample import REACH, render
+from fpfpipe.stages.psf.resample import REACH, render, windowed_sinc
+
+FRACTIONS = 1024  # of a pixel, between which the taps are interpolated: good to float32's precision
 
 
 def shift(images: Floats, dx: Floats, dy: Floats, oversampling: int = 1) -> Singles:
@@ -20,8 +22,15 @@ def shift(images: Floats, dx: Floats, dy: Floats, oversampling: int = 1) -> Sing
         return render(images, dx, dy, size, oversampling)
     margin, stamps = REACH + math.ceil(farthest), np.empty_like(images)
     work = aligned_zeros(3, 16 * math.ceil((size + 2 * margin) ** 2 / 16), dtype=np.float32)
-    _shift_each(images, shifts, margin, work, np.empty(2 * REACH), np.empty(2 * REACH, np.float32), stamps)
+    _shift_each(images, shifts, margin, work, _table(), np.empty(2 * REACH, np.float32), stamps)
     return stamps
+
+
+@functools.cache
+def _table() -> Singles:
+    """The taps for each fraction from 0 to 1, and one more."""
+    fractions = np.arange(FRACTIONS + 2)[:, None] / FRACTIONS
+    return windowed_sinc(np.arange(1 - REACH, REACH + 1) - fractions).astype(np.float32)
 
 
 @kernel()
@@ -30,7 +39,7 @@ def _shift_each(
     shifts: Doubles,
     margin: int,
     work: Singles,
-    weights: Doubles,
+    table: Singles,
     taps: Singles,
     stamps: Singles,
 ) -> None:
@@ -42,13 +51,12 @@ def _shift_each(
             padded, moved = work[axis], work[2]
             step, width = (size, size) if axis else (1, size + margin)
             copy_rows(source, size, padded[margin * step :], width, size)
-            nearest = math.floor(0.5 - shifts[axis, star])
-            lowest = (-shifts[axis, star] >= nearest) - REACH
-            fill_weights(lowest, -shifts[axis, star] - nearest, weights)
+            whole = math.floor(-shifts[axis, star])
+            row = (-shifts[axis, star] - whole) * FRACTIONS
+            below, above, rest = table[int(row)], table[int(row) + 1], np.float32(row - int(row))
             for tap in range(len(taps)):
-                taps[tap] = weights[tap]
-            correlate(
-                padded[(margin + nearest + lowest) * step :], step, taps, moved[: (size - 1) * width + size]
-            )
+                taps[tap] = below[tap] + rest * (above[tap] - below[tap])
+            first = (margin + whole + 1 - REACH) * step
+            correlate(padded[first:], step, taps, moved[: (size - 1) * width + size])
             source = moved
         copy_rows(source, size + margin, stamps[star].reshape(-1), size, size)
