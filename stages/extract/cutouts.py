@@ -60,7 +60,7 @@ def cut_stamps(frame: Frame, stars: Candidates, size: int, planes: Doubles, satu
     return Cutouts(stars, image, mask, x0, y0)
 
 
-@kernel()
+@kernel(unroll=False)
 def _level_and_mark(
     images: Singles,
     masks: NDArray[np.uint8],

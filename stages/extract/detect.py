@@ -38,7 +38,7 @@ def detect(frame: Frame, min_snr: float) -> tuple[Doubles, Doubles, int]:
     return x0 + 2 * column + 0.5, y0 + 2 * row + 0.5, count
 
 
-@kernel()
+@kernel(unroll=False)
 def _find_peaks(
     frame: Frame,
     sky: Singles,

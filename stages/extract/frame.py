@@ -114,7 +114,7 @@ def sample(stored: Stored, rows: NDArray[np.int64], columns: NDArray[np.int64]) 
     return values
 
 
-@kernel()
+@kernel(unroll=False)
 def _sample(stored: Stored, rows: NDArray[np.int64], columns: NDArray[np.int64], values: Singles) -> None:
     if stored.shorts.size:
         _sample_rows(stored.shorts, stored.is_signed, rows, columns, values)
@@ -148,7 +148,7 @@ def cut_squares(
     return images, masks
 
 
-@kernel()
+@kernel(unroll=False)
 def _cut_each(
     frame: Frame,
     x0: NDArray[np.int64],

@@ -95,7 +95,7 @@ def _fit(blocks: Singles, flux: Doubles, psf_star: Bools) -> tuple[NDArray, Sing
     return planes, spreads, blocks - fits @ _TERMS
 
 
-@kernel()
+@kernel(unroll=False)
 def _fit_each(
     blocks: Singles,
     terms: Singles,
@@ -173,7 +173,7 @@ def _block_means(frame: Frame, x0: NDArray[np.int64], y0: NDArray[np.int64], blo
     return means
 
 
-@kernel()
+@kernel(unroll=False)
 def _average(
     frame: Frame,
     x0: NDArray[np.int64],

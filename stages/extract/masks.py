@@ -50,7 +50,7 @@ def _flatten(images: Floats, margin: int) -> Singles:
     return padded.reshape(len(images), -1)
 
 
-@kernel()
+@kernel(unroll=False)
 def _mask_all(
     images: Singles,
     masks: NDArray[np.uint8],

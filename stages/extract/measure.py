@@ -114,7 +114,7 @@ def distinct(found: Candidates) -> Candidates:
     return found[np.sort(order[~repeated])]
 
 
-@kernel()
+@kernel(unroll=False)
 def _mark_repeats(x: Doubles, y: Doubles, fwhm: Doubles, repeated: Bools) -> None:
     for i in range(len(x)):
         reach, j = fwhm[i] / 2, i + 1
@@ -124,7 +124,7 @@ def _mark_repeats(x: Doubles, y: Doubles, fwhm: Doubles, repeated: Bools) -> Non
             j += 1
 
 
-@kernel()
+@kernel(unroll=False)
 def _measure(
     frame: Frame,
     start: Doubles,

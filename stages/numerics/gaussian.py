@@ -31,7 +31,7 @@ def fit_gaussians(stamps: Floats, x: Floats, y: Floats, sigma: float, *, adapt: 
     return fits.T
 
 
-@kernel()
+@kernel(unroll=False)
 def _fit_each(stamps: Singles, adapt: bool, work: Singles, fits: Doubles) -> None:
     _, ny, nx = stamps.shape
     for star in range(len(stamps)):

@@ -116,7 +116,7 @@ class Template:
         return (_widened(self.light) - np.minimum(self.light, 0)).astype(np.float32).ravel()
 
 
-@kernel()
+@kernel(unroll=False)
 def _subtract(pixels: Singles, scales: Singles, allowance: Singles, good: Bools, models: Singles) -> None:
     """Replace each model by its star at unit flux less itself, and 0 where a pixel is masked or hot."""
     for star in range(len(pixels)):

@@ -64,7 +64,7 @@ def compare(stars: Stars, images: Floats) -> Comparison:
     return Comparison(images, models, chi2, noise_power)
 
 
-@kernel()
+@kernel(unroll=False)
 def _scale_models(
     images: Floats, models: Floats, good: Bools, flux: Floats, photon: Floats, chi2: Floats, noise: Floats
 ) -> None:

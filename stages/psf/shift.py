@@ -33,7 +33,7 @@ def _table() -> Singles:
     return windowed_sinc(np.arange(1 - REACH, REACH + 1) - fractions).astype(np.float32)
 
 
-@kernel()
+@kernel(unroll=False)
 def _shift_each(
     images: Singles,
     shifts: Doubles,
