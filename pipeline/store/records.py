@@ -120,9 +120,8 @@ class VisitRecord:
     identity: str  # what its files' headers have in common; "" for a file that is a visit by itself
     exposures: list[Record]  # in the order of their names, which is that of their stamps
     format_version: int = FORMAT_VERSION
-    departed: frozenset[str] = (
-        frozenset()
-    )  # exposures with rows in its objects, which another visit now holds
+    # Exposures with rows in its objects, which another visit now holds.
+    departed: frozenset[str] = frozenset()
 
     @classmethod
     def of(cls, record: Record) -> Self:

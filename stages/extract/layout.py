@@ -11,7 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from fpfpipe.stages.data.ccd import Box, Ccd
-from fpfpipe.stages.extract.frame import Stored, sample
+from fpfpipe.stages.extract.stored import Stored, sample
 from fpfpipe.stages.numerics.arrays import Singles
 from fpfpipe.stages.numerics.robust import scatter
 

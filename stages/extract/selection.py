@@ -24,9 +24,8 @@ EDGE_FWHM = 2.0  # a stamp that has grown with the seeing may lose its rim beyon
 # A source that something has spoilt is taken for a star, and gets a stamp, within these ratios of size.
 SPOILT_SIZES = 0.6, 1.5
 SATURATED_SIZE = 8.0
-ROUGHEST = (
-    3.5  # times the noise, of the sky round a star; its centroid's error is then about a fifth too small
-)
+# Times the noise, of the sky round a star. Its centroid's error is then about a fifth too small.
+ROUGHEST = 3.5
 
 Reasons = NDArray[np.uint8]
 

@@ -1,5 +1,6 @@
 """The sky and its noise, on a coarse mesh whose cells never straddle a step between amplifiers."""
 
+import functools
 from collections.abc import Callable
 from itertools import pairwise, product
 from typing import Any
@@ -8,8 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fpfpipe.stages.data.ccd import HUGE, Ccd
-from fpfpipe.stages.extract.frame import BAD, Axis, Frame, Stored, has_data
+from fpfpipe.stages.extract.frame import BAD, Axis, Frame
 from fpfpipe.stages.extract.layout import Layout, find_layout
+from fpfpipe.stages.extract.stored import Stored, has_data
 from fpfpipe.stages.jit import inner, kernel
 from fpfpipe.stages.numerics.arrays import Floats, Singles, read_only
 from fpfpipe.stages.numerics.robust import median
@@ -32,7 +34,7 @@ def model_sky(ccd: Ccd) -> Frame | None:
         return None
     mask = _bad_pixels(ccd)
     x_cells, y_cells = _cells(layout.x_edges), _cells(layout.y_edges)
-    x_axis, y_axis = _axis(x_cells, ccd.pixels.shape[1]), _axis(y_cells, ccd.pixels.shape[0])
+    x_axis, y_axis = _axis(ccd.pixels.shape[1], *layout.x_edges), _axis(ccd.pixels.shape[0], *layout.y_edges)
     x0, x1, y0, y1 = layout.bounds
     n_rows = ROWS_WHEN_SMALL if (x1 - x0) * (y1 - y0) < SMALL_CCD else ROWS
 
@@ -86,11 +88,12 @@ def _cells(edges: list[int]) -> list[NDArray[np.int64]]:
     ]
 
 
-def _axis(cells: list[NDArray[np.int64]], length: int) -> Axis:
+@functools.lru_cache(maxsize=8)  # the CCDs of a camera are alike
+def _axis(length: int, *block_edges: int) -> Axis:
     """Interpolate between the centres of a block's cells, and extrapolate to its ends."""
     axis = Axis(np.zeros(length, np.int64), np.zeros(length, np.int64), np.zeros(length, np.float32))
     offset = 0
-    for edges in cells:
+    for edges in _cells(list(block_edges)):
         centres = (edges[:-1] + edges[1:] - 1) / 2
         pixels = np.arange(edges[0], edges[-1])
         axis.first[pixels] = axis.second[pixels] = offset

@@ -1,5 +1,6 @@
 """Choose an interpolator for each quantity, by leaving out one fitted star at a time."""
 
+import functools
 import pkgutil
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,6 +20,8 @@ MARGIN = 3.0
 MARGIN_OF_ANOTHER_KIND = 10.0
 PATIENCE = 2  # orders in a row that win nothing, after which no higher one is tried
 FEWEST_STARS = 9  # for anything but a constant
+
+_find = functools.cache(pkgutil.resolve_name)
 
 
 @dataclass(frozen=True)
@@ -51,7 +54,7 @@ def candidates(kind: str, sites: Sites, order: int | None = None) -> Sequence[In
     """The interpolators of this kind that the stars can bear, simplest first. `order` picks one."""
     if len(sites) < FEWEST_STARS:
         return [Polynomial(0)] if kind == "polynomial" else []
-    found = pkgutil.resolve_name(INTERPOLATORS[kind]).candidates(sites)
+    found = _find(INTERPOLATORS[kind]).candidates(sites)
     return found if order is None else found[: order + 1][-1:]
 
 

@@ -43,12 +43,12 @@ class PsfSettings(Settings):
     )
     target: str = setting(
         "image",
-        "power also interpolates the stars' own power spectra, as Fourier_Quad does.",
+        'With "power", the stars\' own power spectra are interpolated too, as Fourier_Quad does.',
         choices=("image", "power"),
     )
     scope: str = setting(
         "visit",
-        "visit fits a visit's CCDs together, across the gaps where the WCS places them. ccd, each alone.",
+        "Fit a visit's CCDs together, across the gaps where the WCS places them, or each CCD alone.",
         choices=("visit", "ccd"),
     )
     brighter_fatter: bool = setting(

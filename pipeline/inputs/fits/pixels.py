@@ -47,10 +47,10 @@ def read_ccd(layout: CcdLayout) -> Ccd:
 
 
 @contextlib.contextmanager
-def _opened(place: CcdLayout | Plane, layout: CcdLayout) -> Iterator[tuple[File, Hdu]]:
-    with open_file(place.path) as file, np.errstate(all="ignore"):
+def _opened(plane: CcdLayout | Plane, layout: CcdLayout) -> Iterator[tuple[File, Hdu]]:
+    with open_file(plane.path) as file, np.errstate(all="ignore"):
         try:
-            hdu = read_hdu(file, place.hdu, place.offset)
+            hdu = read_hdu(file, plane.hdu, plane.offset)
             if hdu.shape != layout.shape:
                 raise ValueError("the file changed while it was being read")
             with checksums.verified(file, hdu) if layout.verify else contextlib.nullcontext(file) as source:
@@ -58,7 +58,7 @@ def _opened(place: CcdLayout | Plane, layout: CcdLayout) -> Iterator[tuple[File,
         except (FpfpipeError, MemoryError):
             raise
         except Exception as error:
-            raise InputError(f"{label(place.path, place.hdu)}: {cause(error)}") from None
+            raise InputError(f"{label(plane.path, plane.hdu)}: {cause(error)}") from None
 
 
 def _stored(file: File, hdu: Hdu) -> Iterator[tuple[slice, NDArray[Any]]]:

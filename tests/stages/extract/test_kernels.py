@@ -8,6 +8,7 @@ from fpfpipe.stages.data.ccd import Ccd, PixelFlag
 from fpfpipe.stages.extract import detect, local_sky, masks, sky
 from fpfpipe.stages.extract.cutouts import cut_stamps
 from fpfpipe.stages.extract.measure import distinct, measure
+from fpfpipe.stages.extract.stored import Stored, sample
 from fpfpipe.stages.extract.template import build_template, cubic_taps
 from fpfpipe.stages.numerics.gaussian import FWHM_PER_SIGMA
 from tests.stages.extract.exposures import Exposure, moffat
@@ -59,8 +60,52 @@ def test_the_mesh_is_the_biweight_and_the_clipped_rms():
         assert noise[cell] == pytest.approx(rms / sky.CLIPPED_RMS / 2**0.5, rel=0.01)
 
 
+def wide_frame(dtype, flaw):
+    """Wider than two of detection's pieces, on a sloping sky, with a flaw in some pieces alone."""
+    shape = 160, 2 * detect.PIECE + 100
+    pixels = Exposure(shape, moffat()).scatter(stars=120).pixels().clip(1, 20_000) + 0.3 * np.arange(shape[1])
+    pixels, mask = (pixels + np.arange(shape[0])[:, None]).astype(dtype), None
+    if flaw == "mask":
+        mask = np.zeros(shape, np.uint8)
+        mask[31:90, 600], pixels[31:90, 600] = PixelFlag.BAD, 30_000
+    else:
+        pixels[31:90, 600:620] = flaw
+    return sky.model_sky(Ccd(pixels, mask))
+
+
+WIDE = [(">f4", np.nan), ("<f4", -np.inf), ("<f4", 3e38), (">f4", -0.0), ("u2", 0), ("i2", 0), ("u2", "mask")]
+
+
+@pytest.mark.parametrize(("dtype", "flaw"), WIDE)
+def test_detection_is_the_same_in_clean_and_in_flawed_pieces(dtype, flaw):
+    frame = wide_frame(dtype, flaw)
+    y, x = np.indices(frame.pixels.shape)
+    light = frame.pixels - frame.sky_at(x, y).astype(float)
+    light[31:90, 600 : 601 if flaw == "mask" else 620] = 0
+    test_detection_finds_the_peaks_of_the_filtered_image(frame, light)
+
+
+@pytest.mark.parametrize("dtype", [">f4", "<f4", "u2", "i2"])
+def test_a_sample_is_those_rows_and_columns(dtype):
+    pixels = np.random.default_rng(0).integers(-30_000 * (dtype != "u2"), 30_000, (40, 70)).astype(dtype)
+    rows, columns = np.arange(3, 40), np.r_[0:16, 54:70]
+    np.testing.assert_array_equal(sample(Stored.of(pixels), rows, columns), pixels[np.ix_(rows, columns)].T)
+
+
+def test_a_ring_gives_back_its_plane_beside_a_wing_and_a_source():
+    rng = np.random.default_rng(0)
+    flux, planes = rng.uniform(1e4, 1e6, 200), rng.normal(0, [1, 0.3, 0.3], (200, 3))
+    v, u = np.indices((16, 16)).reshape(2, -1) - 7.5
+    blocks = planes @ [np.ones(256), u, v] + 1e-3 * np.outer(flux, np.hypot(u, v) ** (-11 / 3))
+    blocks += rng.normal(size=blocks.shape) + 50 * (np.hypot(u - 6, v) < 1)
+    blocks[:, np.hypot(u, v) <= local_sky.INNER_RADIUS] = np.nan
+    found, _, _ = local_sky._fit(blocks.astype(np.float32), flux, np.ones(200, bool))
+    # 190 blocks of unit noise give the level to 0.07 and a slope to 0.015; small slopes are shrunk as well.
+    assert np.all(np.sqrt(np.mean((found - planes) ** 2, axis=0)) < [0.1, 0.025, 0.025])
+
+
 def test_detection_finds_the_peaks_of_the_filtered_image(frame, light):
-    sums = np.nan_to_num(light).reshape(SHAPE[0] // 2, 2, -1, 2).sum(axis=(1, 3))
+    sums = np.nan_to_num(light).reshape(len(light) // 2, 2, -1, 2).sum(axis=(1, 3))
     smooth = ndimage.correlate(sums, np.outer([1, 2, 1], [1, 2, 1]), mode="constant")
     cross = np.zeros((2 * detect.REACH + 1,) * 2)
     cross[[0, -1], detect.REACH] = cross[detect.REACH, [0, -1]] = 0.25

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from fpfpipe.stages.numerics.robust import median, scatter, weighted_median
+from fpfpipe.stages.numerics.robust import median, quantile, scatter, weighted_median
 
 
 @pytest.mark.parametrize("axis", [0, 1, -1])
@@ -30,3 +30,10 @@ def test_the_scatter_is_that_of_the_gaussian_under_the_outliers():
 def test_a_weight_counts_as_so_many_copies():
     values, weights = np.random.default_rng(0).normal(size=9), np.arange(1, 10)
     assert weighted_median(values, weights) == np.median(np.repeat(values, weights))
+
+
+@pytest.mark.parametrize("n", [1, 2, 7, 100])
+def test_a_quantile_is_numpys(n):
+    values = np.random.default_rng(n).normal(size=n)
+    for share in 0, 0.05, 0.75, 1:
+        assert quantile(values, share) == pytest.approx(np.quantile(values, share))
