@@ -74,9 +74,9 @@ def _without_dead_borders(pixels: NDArray[Any], bounds: Box) -> Box:
 
 
 def _strips(start: int, stop: int) -> NDArray[np.int64]:
-    """Evenly spaced runs along an axis, (STRIPS, width), each a whole number of widths from the start."""
+    """Evenly spaced runs along an axis, (STRIPS, width), each an even number from the start."""
     width = min(STRIP_WIDTH, max(2, (stop - start) // STRIPS // 2 * 2))
-    firsts = ((np.arange(STRIPS) + 0.5) / STRIPS * (stop - start - width)).astype(int) // width * width
+    firsts = ((np.arange(STRIPS) + 0.5) / STRIPS * (stop - start - width)).astype(int) // 2 * 2
     return start + firsts[:, None] + np.arange(width)
 
 
