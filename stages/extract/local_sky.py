@@ -78,7 +78,7 @@ def _fit(blocks: Singles, flux: Doubles, psf_star: Bools) -> tuple[NDArray, Sing
     """Planes through the blocks, the scatter about them and the residuals, in units of a block's noise."""
     n = len(blocks)
     fits, spreads = np.zeros((n, 4), np.float32), np.empty(n, np.float32)  # the plane, and the wing
-    fits[:, 0] = np.nan_to_num(median(blocks[:, ::3]))  # only a start, which a third of the blocks give
+    fits[:, 0] = median(blocks)
     solved, wings, precision = np.empty((n, 4, 3)), np.empty(n), np.empty(n)
     work, normal = np.empty((2, BLOCKS * BLOCKS), np.float32), np.empty((3, 3))
     for _ in range(ROUNDS):

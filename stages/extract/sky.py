@@ -125,9 +125,10 @@ def _measure_cells(
     level, noise = np.empty((2, len(rows), len(columns)), np.float32)
     # Samples are pairs of pixels two apart. Their difference gives the noise, blind to a slope, to a mosaic,
     # and nearly so to the correlation that resampling leaves between adjacent pixels.
-    first = np.arange(columns.shape[1]) * (2 if layout.mosaic else 1) % 4 < 2  # so that no pixel is in two
-    partners = np.where(columns + 2 <= columns[:, -1:], columns + 2, columns - 2).compress(first, axis=1)
-    columns = columns.compress(first, axis=1)
+    partners = np.where(columns + 2 <= columns[:, -1:], columns + 2, columns - 2)
+    if rows.shape[1] == ROWS:  # with each pixel in one pair, not two, a large CCD takes half the time
+        once = np.arange(columns.shape[1]) * (2 if layout.mosaic else 1) % 4 < 2
+        columns, partners = columns.compress(once, axis=1), partners.compress(once, axis=1)
     means, differences = np.empty((2, len(columns), rows.shape[1] * columns.shape[1]), np.float32)
     for j, sampled in enumerate(rows):
         lines = pixels[sampled].astype(np.float32, copy=False)
