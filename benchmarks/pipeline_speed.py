@@ -81,13 +81,22 @@ def use_one_core() -> None:
     os.sync()  # so that writing the files out falls on neither side
 
 
+def cache(path: Path) -> Path:
+    """Put the file in the page cache. A virtual machine may drop it while the other side runs."""
+    with path.open("rb", buffering=0) as file:
+        buffer = bytearray(1 << 20)
+        while file.readinto(buffer):
+            pass
+    return path
+
+
 def run_ours(image: Path, scratch: Path) -> Cost:
     shutil.rmtree(scratch / "store", ignore_errors=True)
-    return run_timed([FPFPIPE, "run", image, "-o", scratch / "store", "--workers", "1"])
+    return run_timed([FPFPIPE, "run", cache(image), "-o", scratch / "store", "--workers", "1"])
 
 
 def race(image: Path, scratch: Path) -> Race:
-    """The file should be in the page cache. We run before and after the peers, and the mean counts."""
+    """We run before and after the peers, and the mean counts."""
     first = run_ours(image, scratch)
     (status,) = read_status(scratch / "store").exposures
     if status.models != status.ccds:
@@ -96,8 +105,8 @@ def race(image: Path, scratch: Path) -> Race:
     peers, catalog, plain = {}, scratch / "peers.cat", image
     if image.suffix == ".fz":
         (plain := scratch / "unpacked.fits").unlink(missing_ok=True)
-        peers["funpack"] = run_timed(["funpack", "-O", plain, image])
-    peers["source-extractor"] = astromatic.source_extractor(plain, catalog)
+        peers["funpack"] = run_timed(["funpack", "-O", plain, cache(image)])
+    peers["source-extractor"] = astromatic.source_extractor(cache(plain), catalog)
     peers["psfex"] = astromatic.psfex(catalog)
     with fitsio.FITS(catalog.with_suffix(".psf")) as models:
         accepted = sum(hdu.read_header()["ACCEPTED"] for hdu in models[1:])
@@ -207,7 +216,7 @@ def main() -> None:
         time_stages(exposure(folder, "small", form=FORMS[1]))  # loads the kernels here
         print_start_up(small, scratch)
 
-        stages = {form: time_stages(image) for form, image in images.items()}  # and fills the page cache
+        stages = {form: time_stages(cache(image)) for form, image in images.items()}
         races = {form: race(image, scratch) for form, image in images.items()}
         print_table(RACE_HEADER, [each.row(form) for form, each in races.items()])
         print_further(race(single, scratch), races["float32"], options.ccds)

@@ -11,6 +11,7 @@ import numpy as np
 
 from fpfpipe.stages.extract.cutouts import Cutouts
 from fpfpipe.stages.numerics.arrays import Bools, Singles
+from fpfpipe.stages.numerics.filters import banded
 from fpfpipe.stages.numerics.robust import median
 
 MAX_STARS = 64
@@ -83,6 +84,5 @@ def _inverse_gain(cutouts: Cutouts, psf_star: Bools, fwhm: float) -> tuple[float
 
 def _filter(images: Singles, taps: Singles) -> Singles:
     """Along both axes, where all the taps fall within the images."""
-    size = images.shape[-1]
-    band = sum(tap * np.eye(size, max(size - ORDER, 0), -k, np.float32) for k, tap in enumerate(taps))
-    return np.transpose(band) @ np.tensordot(images, band, 1)
+    band = banded(taps, images.shape[-1])[ORDER // 2 : -ORDER // 2]
+    return band @ np.tensordot(images, band.T, 1)

@@ -170,8 +170,7 @@ def _measure(
         out = result[k]
         out[0], out[1], out[2], out[3] = x, y, FWHM_PER_SIGMA * width, FWHM_PER_SIGMA * minor
         out[4], out[5], out[6] = e1, e2, total * (1 + (width / sigma) ** 2)
-        out[7], out[8], out[9], out[10], out[11] = _core(patch, flags, x - x0, y - y0, sigma)
-        out[11] *= flagged  # or else the flags are an earlier patch's
+        out[7], out[8], out[9], out[10], out[11] = _core(patch, flags, flagged, x - x0, y - y0, sigma)
 
 
 @inner
@@ -183,17 +182,19 @@ def _unwindowed(variance: float, sigma: float) -> float:
 
 @inner
 def _core(
-    patch: Singles, flags: NDArray[np.uint8], x: float, y: float, sigma: float
+    patch: Singles, flags: NDArray[np.uint8], flagged: bool, x: float, y: float, sigma: float
 ) -> tuple[float, float, float, float, float]:
     """The `peak`, `shoulder`, `middle`, `flat_top` and `core_flags` of `Candidates`."""
     column, row, half = math.floor(x + 0.5), math.floor(y + 0.5), int(CORE_REACH * sigma + 0.5)
     top_i, top_j, peak, found = column, row, patch[row, column], 0
     for j in range(row - half, row + half + 1):
         reach = int(math.sqrt(half * (half + 1) - (j - row) ** 2))
-        for i in range(column - reach, column + reach + 1):
-            found |= flags[j, i]
-            if patch[j, i] > peak:
-                top_i, top_j, peak = i, j, patch[j, i]
+        line, bits = patch[j, column - reach :], flags[j, column - reach :]
+        for i in range(2 * reach + 1 if flagged else 0):
+            found |= bits[i]
+        for i in range(2 * reach + 1):
+            if line[i] > peak:
+                top_i, top_j, peak = column - reach + i, j, line[i]
     flat_top, middle = 0, patch[row, column]
     for j in range(row - half, row + half + 1):
         line = patch[j, column - half :]

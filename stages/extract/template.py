@@ -4,13 +4,17 @@ It serves only to tell a star's light from another source's, so it must cover th
 star more than it must fit any.
 """
 
+import functools
+import itertools
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fpfpipe.stages.extract.cutouts import Cutouts
 from fpfpipe.stages.extract.measure import Candidates
 from fpfpipe.stages.numerics.arrays import Bools, Doubles, Floats, Singles, stamp_radii
+from fpfpipe.stages.numerics.filters import banded
 from fpfpipe.stages.numerics.gaussian import FWHM_PER_SIGMA
 from fpfpipe.stages.numerics.polynomial import polynomial_terms
 from fpfpipe.stages.numerics.robust import MEDIAN_ERROR, median, scatter
@@ -95,14 +99,20 @@ def _widening(stars: Candidates, psf_star: Bools) -> Doubles:
 
 
 def _round_profile(stack: Floats, fwhm: float) -> Floats:
-    size = len(stack)
-    radius = stamp_radii(size)
-    rings = radius.round().ravel() == np.arange(size // 2 + 1)[:, None]
-    radii = rings @ radius.ravel() / rings.sum(axis=1)
+    radius, (radii, pixels) = stamp_radii(len(stack)), _rings(len(stack))
     # A neighbour can lift the median of a ring. A star's own light never rises, and its wings fall as r⁻³.
     slowest = np.maximum(radii, 2 * fwhm) ** -3
-    levels = slowest * np.minimum.accumulate(median(np.where(rings, stack.ravel(), np.nan)) / slowest)
+    levels = slowest * np.minimum.accumulate(median(np.append(stack, np.nan)[pixels]) / slowest)
     return np.interp(radius, radii, levels.clip(0))
+
+
+@functools.lru_cache(maxsize=8)
+def _rings(size: int) -> tuple[Doubles, NDArray[np.intp]]:
+    """The mean radius of each ring of a stamp, and its pixels, padded with −1."""
+    radius = stamp_radii(size).ravel()
+    rings = [np.flatnonzero(radius.round() == ring) for ring in range(size // 2 + 1)]
+    pixels = list(itertools.zip_longest(*rings, fillvalue=-1))
+    return np.array([radius[ring].mean() for ring in rings]), np.transpose(pixels)
 
 
 def cubic_taps(shift: Doubles) -> Singles:
@@ -119,7 +129,5 @@ def _smooth(images: Floats, taps: Singles) -> Floats:
 
 def _filter(images: Floats, x_taps: Singles, y_taps: Singles) -> Floats:
     """Correlate with one row of taps along each axis, or with one for each image."""
-    size, reach = images.shape[-1], x_taps.shape[-1] // 2
-    diagonals = np.array([np.eye(size, k=k, dtype=np.float32) for k in range(-reach, reach + 1)])
-    along_x, along_y = np.tensordot(x_taps, diagonals, 1), np.tensordot(y_taps, diagonals, 1)
-    return along_y @ images.astype(np.float32, copy=False) @ along_x.mT
+    along_x, along_y = (banded(taps, images.shape[-1]) for taps in (x_taps, y_taps))
+    return along_y @ images.astype(np.float32, copy=False) @ along_x.mT.copy()

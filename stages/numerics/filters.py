@@ -1,7 +1,7 @@
-"""Filters along one axis of an image whose rows lie end to end, for kernels.
+"""Filters along one axis of a stamp: as matrices for numpy, and as loops for kernels.
 
-A stamp's rows are too short to vectorise well. Laid end to end they make one long loop, in which a step along
-x is 1 and a step along y is the width.
+A stamp's rows are too short to vectorise well. For the loops they lie end to end, so that a step along x is 1
+and a step along y is the width.
 """
 
 from typing import Any
@@ -13,6 +13,14 @@ from fpfpipe.stages.jit import disjoint
 from fpfpipe.stages.numerics.arrays import Singles
 
 TAPS = 6  # that are added in one loop
+
+
+def banded(taps: Singles, size: int) -> Singles:
+    """(..., size, size): the matrices that correlate a column with these taps, (..., 2 reach + 1)."""
+    length = taps.shape[-1]
+    tap = np.arange(size) - np.arange(size)[:, None] + length // 2
+    padded = np.concatenate([taps, np.zeros_like(taps[..., :1])], axis=-1)
+    return padded.take(np.where((tap >= 0) & (tap < length), tap, length), axis=-1)
 
 
 @disjoint
@@ -39,7 +47,7 @@ def correlate(source: Singles, step: int, taps: Singles, out: Singles) -> None:
 
 @disjoint
 def copy_rows(source: NDArray[Any], width: int, target: NDArray[Any], new_width: int, size: int) -> None:
-    """Copy a square of `size` pixels a side from the start of one such image to the start of another."""
+    """Copy a square of `size` pixels a side from the start of one flat image to the start of another."""
     for j in range(size):
         for i in range(size):
             target[np.uint64(j * new_width + i)] = source[np.uint64(j * width + i)]

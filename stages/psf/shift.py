@@ -50,7 +50,11 @@ def _shift_each(
         for axis in range(1, -1, -1):
             padded, moved = work[axis], work[2]
             step, width = (size, size) if axis else (1, size + margin)
-            copy_rows(source, size, padded[margin * step :], width, size)
+            if axis:
+                for p in range(size * size):
+                    padded[np.uint64(margin * size + p)] = source[p]
+            else:
+                copy_rows(source, size, padded[margin:], width, size)
             whole = math.floor(-shifts[axis, star])
             row = (-shifts[axis, star] - whole) * FRACTIONS
             below, above, rest = table[int(row)], table[int(row) + 1], np.float32(row - int(row))
