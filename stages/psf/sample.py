@@ -30,6 +30,7 @@ MISFIT_TOLERANCE = 0.02  # of a pixel's light: sound stars differ by this much
 
 FEWEST_FOR_KRIGING = 30  # with fewer, a polynomial has as many terms as they can bear
 SCATTER_FOR_KRIGING = 0.0012  # with less about a polynomial, there is nothing more to follow
+ROUGH_ORDER = 4  # at most, beside it: a higher one follows turbulence between the stars, and runs wild beyond
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,7 @@ def choose_sample(
 
     def among(sites: Sites) -> list[Interpolator]:
         simpler = candidates("polynomial", sites, None if settings.interpolator == "auto" else 0)
-        return [*simpler, *candidates(kind, sites)]
+        return [*simpler[: ROUGH_ORDER + 1], *candidates(kind, sites)]
 
     # These leave less scatter than a polynomial, and so see outliers that it hid.
     sample = _clip_once(sample, shape, among)
