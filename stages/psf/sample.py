@@ -30,7 +30,7 @@ MISFIT_TOLERANCE = 0.02  # of a pixel's light: sound stars differ by this much
 
 FEWEST_FOR_KRIGING = 30  # with fewer, a polynomial has as many terms as they can bear
 SCATTER_FOR_KRIGING = 0.0012  # with less about a polynomial, there is nothing more to follow
-ROUGH_ORDER = 4  # at most, beside it: a higher one follows turbulence between the stars, and runs wild beyond
+ROUGH_ORDER = 5  # at most, beside it: a higher one follows turbulence between the stars, and runs wild beyond
 
 
 @dataclass(frozen=True)

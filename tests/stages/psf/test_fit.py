@@ -13,9 +13,12 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
+import fpfpipe
 from fpfpipe.stages.data.centroids import CentroidFlag
 from fpfpipe.stages.data.stamps import Rejection
 from fpfpipe.stages.psf.settings import BASES, INTERPOLATORS, PsfSettings
+from fpfpipe.stages.simulate.ccd import Scene, simulate_ccd
+from fpfpipe.stages.simulate.field import PsfField
 from tests.stages.psf.truth import (
     POSITIONS,
     SIGMA,
@@ -247,3 +250,17 @@ def test_spoilt_stamps_give_a_finite_model_or_none(n, seed, fwhm, sigma, masked,
     stamps = with_stars(stamps, fwhm=np.full(n, fwhm, np.float32), sigma=np.full(n, sigma, np.float32))
     result = fit(replace(stamps, image=image, mask=np.uint8(mask)), centroids, interpolator=interpolator)
     assert result.notes if result.model is None else np.isfinite(result.model.draw(*POSITIONS.T)).all()
+
+
+def test_turbulence_is_not_followed_into_a_corner_without_stars():
+    """Here order 6 predicts the stars best, and is off by 0.10 in e1 beyond the last of them."""
+    optics = {"size_gradient": 0.15, "shear": 0.02 + 0.01j, "shear_gradient": 0.06}
+    field = PsfField.with_coma(3.6, 0.3, turbulence=0.02, seed=3, **optics)
+    ccd, _ = simulate_ccd(Scene(field, stars=300, galaxies=600), 3)
+    model = fpfpipe.measure(ccd.pixels).psf
+    x, y = np.array([151.0]), np.array([20.0])
+    ours, true = (
+        galsim.Image(each[0]).FindAdaptiveMom().observed_shape
+        for each in (model.draw(x, y), field.draw(x, y))
+    )
+    assert abs(ours.e1 - true.e1) < 0.06
