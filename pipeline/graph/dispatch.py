@@ -15,8 +15,8 @@ from fpfpipe.graph.work import KILLED, Draft, Order, describe_error
 
 log = logging.getLogger("fpfpipe")
 
-# A task costs the client and the scheduler some 3 ms, and a CCD costs a worker 200. With this many CCDs in a
-# task for each thread of the cluster, tasks take a thirtieth of their time, whatever the cluster's size.
+# A task costs the client and the scheduler some 3 ms, and a CCD costs a worker 100. With this many CCDs in a
+# task for each thread of the cluster, tasks take a fifteenth of their time, whatever the cluster's size.
 _CCDS_PER_THREAD = 0.5
 _MOST_CCDS = 512  # in a task: a few minutes, which is what a lost worker costs
 _SHARES_PER_THREAD = 2  # of the visits that are split, so that the threads finish at about one time

@@ -112,7 +112,7 @@ def _rings(size: int) -> tuple[Doubles, NDArray[np.intp]]:
     radius = stamp_radii(size).ravel()
     rings = [np.flatnonzero(radius.round() == ring) for ring in range(size // 2 + 1)]
     pixels = list(itertools.zip_longest(*rings, fillvalue=-1))
-    return np.array([radius[ring].mean() for ring in rings]), np.transpose(pixels)
+    return np.array([radius[ring].mean() for ring in rings]), np.array(pixels, np.intp).T
 
 
 def cubic_taps(shift: Doubles) -> Singles:
