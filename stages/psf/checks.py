@@ -13,6 +13,9 @@ from fpfpipe.stages.psf.shift import shift
 TOLERATED_MISS = 0.05  # in dT/T or in e: several times a survey's usual scatter
 SIGNIFICANT_MISS = 3.0  # σ of the star's own noise
 FEWEST_RESERVED = 3  # fewer could be doubles by chance
+# A few bright stars hold most of the votes, so a bare majority is often chance. It must exceed a half by so
+# many σ of a vote by coin, or else reach the second figure.
+CLEAR_MAJORITY, LARGEST_MAJORITY = 1.5, 0.75
 
 GRID = 5  # positions along each side of the CCD, corners included
 SIZE_RANGE = 2.5  # in T, either way from the median
@@ -31,7 +34,10 @@ def fails_reserved(shapes: Shapes, reserved: Bools, shape_variance: Floats) -> b
     failed = ~(np.abs(misses).max(axis=0) < np.maximum(TOLERATED_MISS, SIGNIFICANT_MISS * noise))
     # Faint stars can never fail, and must not outvote those that can.
     votes = (reserved & np.isfinite(shapes.star_t)) / (noise**2 + (TOLERATED_MISS / SIGNIFICANT_MISS) ** 2)
-    return bool(np.count_nonzero(votes) >= FEWEST_RESERVED and votes @ failed > votes.sum() / 2)
+    if np.count_nonzero(votes) < FEWEST_RESERVED:
+        return False
+    votes /= votes.sum()
+    return bool(votes @ failed > min(0.5 + CLEAR_MAJORITY * np.linalg.norm(votes) / 2, LARGEST_MAJORITY))
 
 
 def starlike_everywhere(model: PsfModel, fwhm: float) -> bool:

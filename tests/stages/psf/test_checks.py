@@ -1,8 +1,11 @@
 from dataclasses import replace
 
 import numpy as np
+import pytest
 
+from fpfpipe.stages.psf.checks import fails_reserved
 from fpfpipe.stages.psf.model import PsfFlag, PsfModel
+from fpfpipe.stages.psf.shapes import Shapes
 from tests.stages.psf.truth import Truth, fit, observe
 
 
@@ -25,3 +28,13 @@ def test_a_model_that_runs_wild_away_from_its_stars_is_flagged():
     result = fit(replace(stamps, bounds=stamps.bounds._replace(x1=12000, y1=12000)), centroids)
     assert result.model.flags == PsfFlag.NOT_STARLIKE
     assert "does not look like a star" in result.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("n", "missed", "fails"), [(3, 3, True), (20, 11, False), (20, 16, True), (400, 230, True)]
+)
+def test_a_majority_that_chance_could_give_fails_no_model(n, missed, fails):
+    size, zero = np.where(np.arange(n) < missed, 5.0, 4.0), np.zeros(n)
+    round_stars = dict.fromkeys(("star_e1", "star_e2", "model_e1", "model_e2"), zero)
+    shapes = replace(Shapes.empty(), star_t=size, model_t=zero + 4, **round_stars)
+    assert fails_reserved(shapes, np.ones(n, bool), zero + 1e-6) == fails
