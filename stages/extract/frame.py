@@ -43,7 +43,7 @@ class Frame(NamedTuple):
     mask: NDArray[np.uint8]  # PixelFlag bits; of size 0 when the CCD has none
     bounds: Box
     blank: np.float32  # 0 where zeros stand for no data, otherwise NaN
-    ceiling: np.float32  # so does any value larger than this, of either sign
+    ceiling: np.float32  # any value larger than this, of either sign, stands for no data
     mosaic: bool
     sky_rows: Singles  # (2, mesh rows, nx): the mesh spread along x, for even and for odd y
     y_axis: Axis

@@ -27,9 +27,9 @@ def term_degrees(order: int) -> NDArray[np.intp]:
 
 def polynomial_terms(u: Floats, v: Floats, order: int) -> Doubles:
     """(terms, n), by Bonnet's recursion, which is several times faster than numpy's `legvander`."""
-    legendre = np.empty((order + 2, 2, len(u)))
-    legendre[0], legendre[1, 0], legendre[1, 1] = 1, u, v
+    legendre = np.ones((order + 2, 2, len(u)))
+    legendre[1] = u, v
     for n in range(1, order):
         legendre[n + 1] = (2 * n + 1) / (n + 1) * legendre[1] * legendre[n] - n / (n + 1) * legendre[n - 1]
-    rows, (i, j) = legendre.reshape(2 * order + 4, len(u)), 2 * term_degrees(order)
-    return rows.take(i, axis=0) * rows.take(j + 1, axis=0)
+    i, j = term_degrees(order)
+    return legendre[i, 0] * legendre[j, 1]

@@ -9,7 +9,7 @@ from fpfpipe.stages.psf.moments import size_and_shape
 from fpfpipe.stages.psf.shapes import Shapes
 from fpfpipe.stages.psf.shift import shift
 
-# Half the reserved stars must miss by more than both of these for the model to fail.
+# A reserved star votes against the model if it misses by more than both of these.
 TOLERATED_MISS = 0.05  # in dT/T or in e: several times a survey's usual scatter
 SIGNIFICANT_MISS = 3.0  # σ of the star's own noise
 FEWEST_RESERVED = 3  # fewer could be doubles by chance

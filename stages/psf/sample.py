@@ -139,10 +139,8 @@ def _worst(chi2: Floats, limit: float) -> Bools:
 
 def _likeliest_scatter(squares: Floats, noise: Floats) -> float:
     k = squares.shape[1]
-    variance = np.float32(noise) + np.float32(
-        SCATTERS[:, None] ** 2
-    )  # whose logarithms are several times as fast
-    cost = k * np.log(variance) + (TAILS + k) * np.log(
-        1 + np.float32(squares @ np.ones(k) / TAILS) / variance
-    )
+    # In float32, whose logarithms are several times as fast.
+    variance = np.float32(noise) + np.float32(SCATTERS[:, None] ** 2)
+    misses = np.float32(squares @ np.ones(k) / TAILS)
+    cost = k * np.log(variance) + (TAILS + k) * np.log(1 + misses / variance)
     return float(SCATTERS[cost.sum(axis=1, dtype=float).argmin()])

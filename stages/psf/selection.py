@@ -61,17 +61,18 @@ def candidates(kind: str, sites: Sites, order: int | None = None) -> Sequence[In
 def interpolate(sites: Sites, values: Floats, among: Sequence[Interpolator]) -> Interpolation:
     """Fit each column of `values`, (n, k), with the candidate that predicts it best."""
     values = np.asfortranarray(values, np.float64)
-    best, winner, solutions = np.full(values.shape[1], np.inf), np.zeros(values.shape[1], int), {}
+    best, winner = np.full(values.shape[1], np.inf), np.zeros(values.shape[1], int)
+    scatter, coefficients = np.zeros_like(values), {}
     for index, candidate in enumerate(among):
         if isinstance(candidate, Polynomial) and index > winner.max() + PATIENCE:
             continue
-        solution = solutions[index] = candidate.solve(sites, values)
+        solution = candidate.solve(sites, values)
         margins = [MARGIN if type(other) is type(candidate) else MARGIN_OF_ANOTHER_KIND for other in among]
         wins = solution.score < best - np.array(margins)[winner]
-        best[wins], winner[wins] = solution.score[wins], index
-    choices, scatter = [], np.zeros_like(values)
-    for index in sorted(set(winner.tolist())):
-        columns, solution = np.flatnonzero(winner == index), solutions[index]
-        choices.append(Choice(among[index], columns, solution.coefficients[:, columns]))
-        scatter[:, columns] = (solution.misses / np.sqrt(solution.inflation))[:, columns]
+        best[wins], winner[wins], coefficients[index] = solution.score[wins], index, solution.coefficients
+        np.copyto(scatter, solution.misses / np.sqrt(solution.inflation), where=wins)
+    choices = (
+        Choice(among[index], np.flatnonzero(winner == index), coefficients[index][:, winner == index])
+        for index in sorted(set(winner.tolist()))
+    )
     return Interpolation(tuple(choices), scatter)

@@ -28,9 +28,8 @@ def principal_components(deviations: Deviations, among: Sequence[Interpolator]) 
     if n < FEWEST_STARS:
         return ()
     images, left = deviations.split()
-    images = (np.float32(_levelling(deviations)) @ images[1:]).reshape(
-        -1, size, size
-    )  # the first is the mean
+    images = np.float32(_levelling(deviations)) @ images[1:]  # the first is the mean
+    images = images.reshape(-1, size, size)
     variance = np.einsum("ip,ip->p", left, left).astype(float) / (n - 1 - len(images))
     variance = np.maximum(variance, 1e-6 * variance.max() + np.finfo(np.float32).tiny).reshape(size, size)
     images = images[_excess_power(images**2 / variance) > SIGNIFICANT_TREND]
