@@ -13,11 +13,12 @@ from numba.extending import register_jitable
 
 from fpfpipe.stages.centroid import blocks, cores
 from fpfpipe.stages.centroid.blocks import Span, Stars, Windows
-from fpfpipe.stages.centroid.lanes import LANES, Block, Lanes, spread, write, zeros
 from fpfpipe.stages.centroid.locate import MOFFAT_RADIUS2
+from fpfpipe.stages.centroid.transfer import Block, write, zeros
 from fpfpipe.stages.centroid.wings import Rings, describe_rings
 from fpfpipe.stages.jit import inner, kernel
 from fpfpipe.stages.numerics.arrays import Doubles, Singles
+from fpfpipe.stages.numerics.lanes import LANES, Lanes, spread
 
 APERTURES = 6  # the last is as wide as the stamp allows
 WIDE = 2  # the one that checks what the others predict

@@ -6,23 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fpfpipe.stages.centroid.lanes import (
-    LANES,
-    Block,
-    Choice,
-    Lanes,
-    anywhere,
-    clear,
-    read,
-    spread,
-    transpose,
-    where,
-    write,
-)
+from fpfpipe.stages.centroid.transfer import Block, clear, read, transpose, write
 from fpfpipe.stages.data.ccd import HUGE
 from fpfpipe.stages.jit import inner
 from fpfpipe.stages.numerics.arrays import Singles
 from fpfpipe.stages.numerics.gaussian import REACH
+from fpfpipe.stages.numerics.lanes import LANES, Choice, Lanes, anywhere, spread, where
 
 Rows = NDArray[np.intp]
 Span = tuple[int, int]  # the start and the end of a range of pixels along one axis

@@ -6,9 +6,10 @@ from numba.extending import register_jitable
 
 from fpfpipe.stages.centroid import blocks
 from fpfpipe.stages.centroid.blocks import Core, Rows, Windows
-from fpfpipe.stages.centroid.lanes import Block, Lanes, anywhere, write
+from fpfpipe.stages.centroid.transfer import Block, write
 from fpfpipe.stages.jit import inner
 from fpfpipe.stages.numerics.arrays import Singles
+from fpfpipe.stages.numerics.lanes import Lanes, anywhere
 
 WINDOW, BLUR = 0.85, 0.55  # times the star's width, and pixels in quadrature: the most precise for a Moffat
 LEAST_WINDOW = 1.3  # pixels; under a narrower one, an undersampled core is drawn to a pixel's centre

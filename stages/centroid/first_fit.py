@@ -2,8 +2,9 @@
 
 from fpfpipe.stages.centroid import blocks, locate, sky
 from fpfpipe.stages.centroid.blocks import Sky, Span, Stars, Windows
-from fpfpipe.stages.centroid.lanes import LANES, Block, anywhere, spread, where, zeros
+from fpfpipe.stages.centroid.transfer import Block, zeros
 from fpfpipe.stages.jit import inner, kernel
+from fpfpipe.stages.numerics.lanes import LANES, anywhere, spread, where
 
 QUIETEST = 1e-6  # the least noise, over the largest pixel: float32 has rounded away anything less
 

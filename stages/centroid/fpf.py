@@ -10,25 +10,14 @@ from numpy.typing import NDArray
 from fpfpipe.stages.centroid import blocks, waves
 from fpfpipe.stages.centroid.batch import Batch
 from fpfpipe.stages.centroid.blocks import GROUP, Core, Stars
-from fpfpipe.stages.centroid.lanes import (
-    LANES,
-    Block,
-    Lanes,
-    anywhere,
-    clear,
-    read,
-    rint,
-    spread,
-    where,
-    write,
-    zeros,
-)
 from fpfpipe.stages.centroid.reference import POWERS, ROUNDS, k_limit
+from fpfpipe.stages.centroid.transfer import Block, clear, read, write, zeros
 from fpfpipe.stages.centroid.waves import Waves
 from fpfpipe.stages.data.centroids import Centroids
 from fpfpipe.stages.jit import inner, kernel
 from fpfpipe.stages.numerics import cholesky
 from fpfpipe.stages.numerics.arrays import Doubles, Singles
+from fpfpipe.stages.numerics.lanes import LANES, Lanes, anywhere, rint, spread, where
 
 UNSETTLED = 0.05  # pixels; after a last step beyond both this and the error, the fit has failed
 FELT = 8.0  # over the taper's limit, in pixels: starlight further out adds under 1% to the error

@@ -7,9 +7,10 @@ import math
 
 from fpfpipe.stages.centroid import blocks, locate, neighbours, sky
 from fpfpipe.stages.centroid.blocks import Core, Sky, Stars, Windows
-from fpfpipe.stages.centroid.lanes import LANES, Block, Choice, anywhere, clear, pick, spread, where, zeros
+from fpfpipe.stages.centroid.transfer import Block, clear, zeros
 from fpfpipe.stages.jit import inner, kernel
 from fpfpipe.stages.numerics.arrays import Singles
+from fpfpipe.stages.numerics.lanes import LANES, Choice, anywhere, pick, spread, where
 
 # Each turn fills the holes and fits the core again. Two turns that look for nothing settle the model.
 FIND_SPIKES, FIND_NEIGHBOURS, SETTLE, DONE = 0, 1, 2, 4

@@ -3,9 +3,10 @@
 import math
 
 from fpfpipe.stages.centroid.blocks import Core, Span, Windows, gaussian_moments, unsigned
-from fpfpipe.stages.centroid.lanes import Block, Choice, Lanes, anywhere, spread, where
+from fpfpipe.stages.centroid.transfer import Block
 from fpfpipe.stages.jit import inner
 from fpfpipe.stages.numerics.gaussian import round_step
+from fpfpipe.stages.numerics.lanes import Choice, Lanes, anywhere, spread, where
 
 SMOOTH_NOISE = 0.375  # what is left of unit noise after `smooth`
 PEAK = 4.7 * SMOOTH_NOISE  # pure noise has a peak this high in one stamp of a thousand

@@ -8,8 +8,9 @@ import math
 
 from fpfpipe.stages.centroid import blocks, locate
 from fpfpipe.stages.centroid.blocks import Core
-from fpfpipe.stages.centroid.lanes import Block, Choice, Lanes, spread, where
+from fpfpipe.stages.centroid.transfer import Block
 from fpfpipe.stages.jit import inner
+from fpfpipe.stages.numerics.lanes import Choice, Lanes, spread, where
 
 PROMINENCE = 0.75 * locate.PEAK  # a neighbour rises this far above the pass to the star, as noise does not
 BROAD = 2.5  # pixels of width; on a wider star's flat top, noise makes ever more and higher bumps

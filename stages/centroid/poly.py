@@ -7,12 +7,13 @@ import numpy as np
 from fpfpipe.stages.centroid import blocks
 from fpfpipe.stages.centroid.batch import Batch
 from fpfpipe.stages.centroid.blocks import Span, Stars, Windows
-from fpfpipe.stages.centroid.lanes import LANES, Block, Lanes, anywhere, rint, where, write, zeros
 from fpfpipe.stages.centroid.reference import SMOOTHING
+from fpfpipe.stages.centroid.transfer import Block, write, zeros
 from fpfpipe.stages.data.centroids import Centroids
 from fpfpipe.stages.jit import inner, kernel
 from fpfpipe.stages.numerics.arrays import Singles
 from fpfpipe.stages.numerics.gaussian import REACH
+from fpfpipe.stages.numerics.lanes import LANES, Lanes, anywhere, rint, where
 
 MOST_STEPS = 4  # from the core to the brightest pixel
 

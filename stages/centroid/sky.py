@@ -8,9 +8,10 @@ import math
 import numpy as np
 
 from fpfpipe.stages.centroid.blocks import Core, Sky, unsigned
-from fpfpipe.stages.centroid.lanes import Block, Lanes, anywhere, spread, where
 from fpfpipe.stages.centroid.locate import model
+from fpfpipe.stages.centroid.transfer import Block
 from fpfpipe.stages.jit import inner
+from fpfpipe.stages.numerics.lanes import Lanes, anywhere, spread, where
 
 NOISE_CLIP = 4.0  # times the mean absolute difference, which is 3.2 σ
 CLIPPED_MEAN = 2 * 0.7938  # of |a − b − c + d| after that clip, for pixels of unit noise

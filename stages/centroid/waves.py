@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fpfpipe.stages.centroid.blocks import GROUP, dots, unsigned
-from fpfpipe.stages.centroid.lanes import Block
+from fpfpipe.stages.centroid.transfer import Block
 from fpfpipe.stages.jit import inner
 from fpfpipe.stages.numerics.arrays import Singles
 

@@ -1,4 +1,4 @@
-"""Small symmetric systems, within kernels. The elements may be numbers, or the centroid stage's 16 lanes."""
+"""Small symmetric systems, within kernels. The elements may be numbers, or 16 lanes."""
 
 import math
 from typing import Any

@@ -67,7 +67,7 @@ def length(x: float, y: float) -> float:
 def round_step(u: float, v: float, variance: float) -> tuple[float, float, float, float]:
     """The round Gaussian that shows this mean and variance under a window, all in units of the window's σ.
 
-    Returns its x, y and σ, and its flux over Σ w I. It also takes the centroid stage's 16 lanes at once.
+    Returns its x, y and σ, and its flux over Σ w I. It also takes 16 lanes at once.
     """
     # A Gaussian of variance s² shows the variance s² / (s² + 1), and the share 1 / (s² + 1) of its offset.
     # The bounds keep noise from throwing the window.

@@ -1,28 +1,32 @@
-"""Move many stamps, each by its own fraction of a pixel: `resample.render`, at the pace of the processor."""
+"""Move many stamps, each by its own fraction of a pixel: `resample.render`, at the pace of the processor.
+
+The filter is nearly as wide as a stamp, so each axis is a product with a matrix. Its rows are all one line of
+taps, each a step further along.
+"""
 
 import functools
 import math
 
 import numpy as np
 
-from fpfpipe.stages.jit import kernel
-from fpfpipe.stages.numerics.arrays import Doubles, Floats, Singles, aligned_zeros
-from fpfpipe.stages.numerics.filters import copy_rows, correlate
+from fpfpipe.stages.jit import inner, kernel
+from fpfpipe.stages.numerics.arrays import Doubles, Floats, Singles
+from fpfpipe.stages.numerics.lanes import LANES, load, load_one, spread, store
 from fpfpipe.stages.psf.resample import REACH, render, windowed_sinc
 
 FRACTIONS = 1024  # of a pixel, between which the taps are interpolated: good to float32's precision
+TAPS = 2 * LANES  # the last are 0
+ROWS = 4  # of a product, that are summed at once
 
 
 def shift(images: Floats, dx: Floats, dy: Floats, oversampling: int = 1) -> Singles:
     """Stamps with the origins of the n images at (dx, dy) from their middle pixels."""
     images, size = np.require(images, np.float32, ["C", "W"]), images.shape[-1] // oversampling
     shifts = np.array([dx, dy], float)
-    farthest = np.abs(shifts).max(initial=0)
-    if oversampling > 1 or not farthest < size:
+    if oversampling > 1 or size < LANES or not np.isfinite(shifts).all():
         return render(images, dx, dy, size, oversampling)
-    margin, stamps = REACH + math.ceil(farthest), np.empty_like(images)
-    work = aligned_zeros(3, 16 * math.ceil((size + 2 * margin) ** 2 / 16), dtype=np.float32)
-    _shift_each(images, shifts, margin, work, _table(), np.empty(2 * REACH, np.float32), stamps)
+    stamps, line = np.empty_like(images), np.zeros(TAPS + 2 * LANES, np.float32)
+    _shift_each(images, shifts, _table(), line, np.empty((size, size), np.float32), stamps)
     return stamps
 
 
@@ -30,37 +34,64 @@ def shift(images: Floats, dx: Floats, dy: Floats, oversampling: int = 1) -> Sing
 def _table() -> Singles:
     """The taps for each fraction from 0 to 1, and one more."""
     fractions = np.arange(FRACTIONS + 2)[:, None] / FRACTIONS
-    return windowed_sinc(np.arange(1 - REACH, REACH + 1) - fractions).astype(np.float32)
+    taps = windowed_sinc(np.arange(1 - REACH, REACH + 1) - fractions)
+    return np.pad(taps, ((0, 0), (0, TAPS - 2 * REACH))).astype(np.float32)
 
 
 @kernel(unroll=False)
 def _shift_each(
-    images: Singles,
-    shifts: Doubles,
-    margin: int,
-    work: Singles,
-    table: Singles,
-    taps: Singles,
-    stamps: Singles,
+    images: Singles, shifts: Doubles, table: Singles, line: Singles, between: Singles, stamps: Singles
 ) -> None:
-    """Along y and then along x, each time from a copy that has a margin of zeros along that axis."""
+    """Where the size is no multiple of a tile's, the last tile overlaps the one before."""
     size = images.shape[1]
     for star in range(len(images)):
-        source = images[star].reshape(-1)
-        for axis in range(1, -1, -1):
-            padded, moved = work[axis], work[2]
-            step, width = (size, size) if axis else (1, size + margin)
-            if axis:
-                for p in range(size * size):
-                    padded[np.uint64(margin * size + p)] = source[p]
-            else:
-                copy_rows(source, size, padded[margin:], width, size)
-            whole = math.floor(-shifts[axis, star])
-            row = (-shifts[axis, star] - whole) * FRACTIONS
-            below, above, rest = table[int(row)], table[int(row) + 1], np.float32(row - int(row))
-            for tap in range(len(taps)):
-                taps[tap] = below[tap] + rest * (above[tap] - below[tap])
-            first = (margin + whole + 1 - REACH) * step
-            correlate(padded[first:], step, taps, moved[: (size - 1) * width + size])
-            source = moved
-        copy_rows(source, size + margin, stamps[star].reshape(-1), size, size)
+        start = star * size * size
+        first = _fill_line(table, -shifts[1, star], size, line)
+        for row in range(0, size, ROWS):
+            j = min(row, size - ROWS)
+            lowest, end = max(j + first, 0), min(j + first + ROWS - 1 + 2 * REACH, size)
+            for column in range(0, size, LANES):
+                i = min(column, size - LANES)
+                left, right = (line, LANES - first - j, -1), (images, start + i, size)
+                _tile(left, right, lowest, end, (between, j * size + i, size))
+        first = _fill_line(table, shifts[0, star], size, line)
+        for column in range(0, size, LANES):
+            i = min(column, size - LANES)
+            lowest, end = max(i - first + 1 - 2 * REACH, 0), min(i - first + LANES, size)
+            for row in range(0, size, ROWS):
+                j = min(row, size - ROWS)
+                left_x, right_x = (between, j * size, size), (line, LANES - first + i, -1)
+                _tile(left_x, right_x, lowest, end, (stamps, start + j * size + i, size))
+
+
+@inner
+def _fill_line(table: Singles, centre: float, size: int, line: Singles) -> int:
+    """Put the taps about `centre` between the line's margins of LANES zeros. Return where the first lies."""
+    centre = min(max(centre, -size - REACH), size + REACH)  # so far off, nothing is left of a stamp
+    whole = math.floor(centre)
+    fraction = (centre - whole) * FRACTIONS
+    row = int(fraction)
+    for tap in range(0, TAPS, LANES):
+        below, above = load(table, row * TAPS + tap), load(table, (row + 1) * TAPS + tap)
+        store(line, LANES + tap, below + (fraction - row) * (above - below))
+    return whole + 1 - REACH
+
+
+Matrix = tuple[Singles, int, int]  # an array, the flat index at which it starts, and its step to the next row
+
+
+@inner
+def _tile(left: Matrix, right: Matrix, lowest: int, end: int, out: Matrix) -> None:
+    """ROWS × LANES of a product, from those columns of `left` and rows of `right`."""
+    (a, a_start, a_step), (b, b_start, b_step), (product, start, step) = left, right, out
+    s0 = s1 = s2 = s3 = spread(0)
+    for k in range(lowest, end):
+        values, at = load(b, b_start + k * b_step), a_start + k
+        s0 += load_one(a, at) * values
+        s1 += load_one(a, at + a_step) * values
+        s2 += load_one(a, at + 2 * a_step) * values
+        s3 += load_one(a, at + 3 * a_step) * values
+    store(product, start, s0)
+    store(product, start + step, s1)
+    store(product, start + 2 * step, s2)
+    store(product, start + 3 * step, s3)

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 from fpfpipe.stages.centroid import blocks
-from fpfpipe.stages.centroid.lanes import LANES, anywhere, read, rint, where, write, zeros
+from fpfpipe.stages.centroid.transfer import read, write, zeros
+from fpfpipe.stages.numerics.lanes import LANES, anywhere, rint, where
 
 
 @numba.njit

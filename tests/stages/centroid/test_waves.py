@@ -3,7 +3,8 @@ import numpy as np
 import pytest
 
 from fpfpipe.stages.centroid import waves
-from fpfpipe.stages.centroid.lanes import pick, zeros
+from fpfpipe.stages.centroid.transfer import zeros
+from fpfpipe.stages.numerics.lanes import pick
 
 
 @numba.njit
