@@ -9,9 +9,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fpfpipe.stages.data.ccd import Box
-from fpfpipe.stages.extract.frame import Frame, add_rows, cut_light
-from fpfpipe.stages.jit import disjoint, inner, kernel
-from fpfpipe.stages.numerics.arrays import Doubles, Singles
+from fpfpipe.stages.extract.frame import Frame, cut_light, may_lack_data, sky_nodes
+from fpfpipe.stages.extract.stored import ask_for, pixels_from
+from fpfpipe.stages.jit import inner, kernel
+from fpfpipe.stages.numerics.arrays import Doubles, Singles, aligned_zeros
+from fpfpipe.stages.numerics.lanes import (
+    LANES,
+    Choice,
+    Lanes,
+    anywhere,
+    load,
+    pair_sums,
+    pick,
+    spread,
+    store,
+    where,
+)
 
 FILTER_NOISE = 12.0  # the filter's response to unit white noise: 2 from the sum, √6 from each smoothing
 # A peak must also stand above the pixels REACH sums away, or every ripple on a bright halo would be one.
@@ -25,14 +38,14 @@ def detect(frame: Frame, min_snr: float) -> tuple[Doubles, Doubles, int]:
     """The x and y of the highest MAX_SOURCES peaks, to about a pixel, and the number found."""
     x0, x1, y0, y1 = frame.bounds
     nx, ny = (x1 - x0) // 2, (y1 - y0) // 2
-    noise = FILTER_NOISE * frame.noise.take(frame.noise_column[x0 : x0 + 2 * nx : 2], axis=1)
+    width = -(-nx // LANES) * LANES
+    noise = np.full((len(frame.noise), width), np.inf, np.float32)
+    noise[:, :nx] = (FILTER_NOISE * frame.noise).take(frame.noise_column[x0 : x0 + 2 * nx : 2], axis=1)
     peaks = np.empty(((nx + 1) * (ny + 1) // 4 + 1, 3), np.float32)  # untouched pages take no memory
-    rows = np.zeros((2 * RING + 1, nx + 2 * REACH), np.float32)
-    pair, flags = np.empty((2, PIECE), np.float32), np.empty((2, PIECE), np.uint8)
-    high = np.zeros(nx // 8 + 1, np.uint64)
+    rows = aligned_zeros(2 * RING + 1, width + 2 * LANES, dtype=np.float32)
+    pair, flags = np.zeros((2, PIECE), np.float32), np.empty((2, PIECE), np.uint8)
     sky = frame.sky_rows[..., x0 : x0 + 2 * nx : 2] + frame.sky_rows[..., x0 + 1 : x0 + 2 * nx : 2]
-    scratch = pair, flags, rows, high.view(np.uint8), high
-    count = _find_peaks(frame, sky, noise, np.float32(min_snr / 2), scratch, peaks)
+    count = _find_peaks(frame, sky, noise, np.float32(min_snr / 2), pair, flags, rows, peaks)
     keep = np.sort(np.argsort(-peaks[:count, 2], kind="stable")[:MAX_SOURCES])
     column, row = peaks[keep, :2].T.astype(np.float64)
     return x0 + 2 * column + 0.5, y0 + 2 * row + 0.5, count
@@ -44,80 +57,107 @@ def _find_peaks(
     sky: Singles,
     noise: Singles,
     threshold: np.float32,
-    scratch: tuple[NDArray, ...],
+    pair: Singles,
+    flags: NDArray[np.uint8],
+    rows: Singles,
     peaks: Singles,
 ) -> int:
     """Fill `peaks` with each one's column and row among the sums and its significance, and count them.
 
-    `sky` is the frame's, summed in pairs along x.
+    `sky` is the frame's, summed in pairs along x. `rows` have a margin of LANES zeros at either end. They are
+    two rings of the latest, smoothed both ways and smoothed along x, and then the sums.
     """
-    pair, flags, rows, high, any_high = scratch  # the last two share their memory: a byte for each sum
     x0, _, y0, y1 = frame.bounds
-    # Two rings of the latest rows: smoothed along x, and smoothed both ways with a margin of zeros.
-    across, smooth, summed = rows[:RING], rows[RING:-1], rows[-1]
-    count, width = 0, 2 * noise.shape[1]
+    count, nx, width = 0, sky.shape[2], rows.shape[1]
+    summed = 2 * RING * width + LANES
     for j in range((y1 - y0) // 2 + REACH + 1):
         y = y0 + 2 * j
-        for start in range(0, width, PIECE):
-            stop = min(start + PIECE, width)
-            sums = summed[start // 2 + 1 : stop // 2 + 1]
-            if y + 1 < y1 and add_rows(frame, x0 + start, y, pair[0, : stop - start]):
-                _sum_less_sky(pair[0], frame, sky, start // 2, y, sums)
-            else:
-                cut_light(frame, Box(x0 + start, x0 + stop, y, y + 2), x0 + start, y + 2, pair, flags)
-                _sum_squares(pair[0], pair[1], sums)
-        out = smooth[(j - 1) % RING, REACH:-REACH]
-        _smooth_row(summed, across[(j - 2) % RING], across[(j - 1) % RING], across[j % RING], out)
+        for start in range(0, nx, PIECE // 2):
+            stop = min(start + PIECE // 2, nx)
+            if not (y + 1 < y1 and _sum_clean(frame, sky, y, start, stop, rows, summed)):
+                box = Box(x0 + 2 * start, x0 + 2 * stop, y, y + 2)
+                cut_light(frame, box, box.x0, y + 2, pair, flags)
+                for i in range(0, 2 * (stop - start), 2 * LANES):
+                    first = load(pair, i) + load(pair, PIECE + i)
+                    second = load(pair, i + LANES) + load(pair, PIECE + i + LANES)
+                    store(rows, summed + start + i // 2, pair_sums(first, second))
+        store(rows, summed + nx, 0)
+        _smooth_row(rows, summed, j, nx)
         row = j - 1 - REACH  # the last one with all that it needs above it
         if row < 0:
             continue
-        here, limits = smooth[row % RING, REACH:], noise[frame.noise_row[y0 + 2 * row]]
-        for i in range(len(limits)):
-            high[i] = here[i] > threshold * limits[i]
-        for word in range(len(any_high)):  # eight at a time, as nearly all are low
-            if not any_high[word]:
+        here, limits = _ring(row, width), frame.noise_row[y0 + 2 * row] * noise.shape[1]
+        for i in range(0, nx, LANES):
+            value, limit = load(rows, here + i), load(noise, limits + i)
+            if not anywhere(value > threshold * limit):
                 continue
-            for i in range(8 * word, 8 * word + 8):
-                if high[i] and _is_peak(smooth, row, i + REACH, PROMINENCE * limits[i]):
-                    peaks[count, 0], peaks[count, 1], peaks[count, 2] = i, row, here[i] / limits[i]
+            is_peak = (value > threshold * limit) & _is_peak(rows, row, i, PROMINENCE * limit)
+            heights = where(is_peak, value / limit, -np.inf)
+            for lane in range(LANES if anywhere(is_peak) else 0):
+                if pick(heights, lane) > -np.inf:
+                    peaks[count, 0], peaks[count, 1], peaks[count, 2] = i + lane, row, pick(heights, lane)
                     count += 1
     return count
 
 
-@disjoint
-def _sum_less_sky(columns: Singles, frame: Frame, sky: Singles, start: int, y: int, sums: Singles) -> None:
-    """`columns` are the sums of rows y and y + 1, from the column `start` of `sky` on."""
-    first, second, weight = frame.y_axis
-    lower, upper = sky[y & frame.mosaic], sky[(y + 1) & frame.mosaic]
-    a, b, to_b = lower[first[y], start:], lower[second[y], start:], weight[y]
-    c, d, to_d = upper[first[y + 1], start:], upper[second[y + 1], start:], weight[y + 1]
-    for i in range(len(sums)):
-        sums[i] = (
-            columns[2 * i] + columns[2 * i + 1] - (a[i] + to_b * (b[i] - a[i]) + c[i] + to_d * (d[i] - c[i]))
-        )
-
-
-@disjoint
-def _sum_squares(lower: Singles, upper: Singles, sums: Singles) -> None:
-    for i in range(len(sums)):
-        sums[i] = lower[2 * i] + lower[2 * i + 1] + upper[2 * i] + upper[2 * i + 1]
-
-
-@disjoint
-def _smooth_row(summed: Singles, oldest: Singles, middle: Singles, newest: Singles, out: Singles) -> None:
-    """Smooth a row of sums along x into `newest`, and give out the row before it smoothed both ways."""
-    for i in range(len(out)):
-        newest[i] = summed[i] + summed[i + 1] + summed[i + 1] + summed[i + 2]
-        out[i] = oldest[i] + middle[i] + middle[i] + newest[i]
+@inner
+def _ring(row: int, width: int) -> int:
+    """The flat index of a row's first pixel in the first ring."""
+    return (row & (RING - 1)) * width + LANES
 
 
 @inner
-def _is_peak(smooth: Singles, row: int, i: int, prominence: float) -> bool:
-    value = smooth[row % RING, i]
-    for k in range(9):
-        other = smooth[(row + k // 3 - 1) % RING, i + k % 3 - 1]
-        if other > value or (other == value and k < 4):  # of equal values, the first is the peak
-            return False
-    around = smooth[(row - REACH) % RING, i] + smooth[(row + REACH) % RING, i]
-    around += smooth[row % RING, i - REACH] + smooth[row % RING, i + REACH]
-    return value - around / 4 > prominence
+def _sum_clean(frame: Frame, sky: Singles, y: int, start: int, stop: int, rows: Singles, summed: int) -> bool:
+    """The quick way to the sums from `start` to `stop`. False if it fails, as where a pixel has a flag."""
+    stored, width, x0, found = frame.stored, frame.sky_rows.shape[2], frame.bounds.x0, np.uint8(0)
+    for row in range(y, y + 2 if frame.mask.size else y):
+        given = frame.mask[row, x0 + 2 * start :]
+        for i in range(2 * (stop - start)):
+            found = max(found, given[i])
+    if found or stop - start < LANES:
+        return False
+    (a, b, to_b), (c, d, to_d) = sky_nodes(frame, y, sky.shape[2]), sky_nodes(frame, y + 1, sky.shape[2])
+    sizes, least = spread(0), spread(1)
+    for column in range(start, stop, LANES):
+        i = min(column, stop - LANES)
+        at = y * width + x0 + 2 * i
+        for line in range(2, 4):
+            ask_for(stored, at + line * width)
+            ask_for(stored, at + line * width + LANES)
+        p, q = pixels_from(stored, at), pixels_from(stored, at + width)
+        sizes, least, first = sizes + (abs(p) + abs(q)), min(least, min(abs(p), abs(q))), p + q
+        p, q = pixels_from(stored, at + LANES), pixels_from(stored, at + width + LANES)
+        sizes, least = sizes + (abs(p) + abs(q)), min(least, min(abs(p), abs(q)))
+        lower, upper = load(sky, a + i), load(sky, c + i)
+        level = lower + to_b * (load(sky, b + i) - lower) + upper + to_d * (load(sky, d + i) - upper)
+        store(rows, summed + i, pair_sums(first, p + q) - level)
+    return not may_lack_data(frame, sizes, least)
+
+
+@inner
+def _smooth_row(rows: Singles, summed: int, j: int, nx: int) -> None:
+    """Smooth the sums of row j along x, and with that the row before it both ways."""
+    width = rows.shape[1]
+    oldest, out, newest, across = _ring(j - 2, width), _ring(j - 1, width), _ring(j, width), RING * width
+    for i in range(0, nx, LANES):
+        smoothed = load(rows, summed + i - 1) + 2 * load(rows, summed + i) + load(rows, summed + i + 1)
+        store(rows, across + newest + i, smoothed)
+        store(rows, out + i, load(rows, across + oldest + i) + 2 * load(rows, across + out + i) + smoothed)
+    store(rows, out + nx, 0)
+
+
+@inner
+def _is_peak(rows: Singles, row: int, i: int, prominence: Lanes) -> Choice:
+    width = rows.shape[1]
+    below, here, above = _ring(row - 1, width) + i, _ring(row, width) + i, _ring(row + 1, width) + i
+    value = load(rows, here)
+    before = max(
+        max(load(rows, below - 1), load(rows, below)), max(load(rows, below + 1), load(rows, here - 1))
+    )
+    after = max(
+        max(load(rows, above - 1), load(rows, above)), max(load(rows, above + 1), load(rows, here + 1))
+    )
+    around = load(rows, _ring(row - REACH, width) + i) + load(rows, _ring(row + REACH, width) + i)
+    around += load(rows, here - REACH) + load(rows, here + REACH)
+    # Of equal values, the first is the peak.
+    return (value > before) & (value >= after) & (value - around / 4 > prominence)

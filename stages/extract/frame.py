@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fpfpipe.stages.data.ccd import Box, PixelFlag
-from fpfpipe.stages.extract.stored import CACHE_LINE, Stored, decode, has_data, rank
-from fpfpipe.stages.jit import disjoint, inner, kernel
+from fpfpipe.stages.extract.stored import Stored, ask_for, has_data, pixel, pixels_from
+from fpfpipe.stages.jit import inner, kernel
 from fpfpipe.stages.numerics.arrays import Floats, Singles
-from fpfpipe.stages.numerics.prefetch import prefetch
+from fpfpipe.stages.numerics.lanes import LANES, Lanes, anywhere, load, load_one, pick, spread, store
 from fpfpipe.stages.numerics.robust import median
 
 # Plain integers, for the kernels.
@@ -124,7 +124,7 @@ def cut(frame: Frame, box: Box, next_x: int, next_y: int, image: Singles, mask: 
     Only then is `mask` sure to be filled with the flags. A box's rows lie far apart in memory, so meanwhile
     those of the caller's next box, which starts at (next_x, next_y), are asked for.
     """
-    bounds, axis, stored = frame.bounds, frame.y_axis, frame.stored
+    bounds, stored, width, stride = frame.bounds, frame.stored, frame.sky_rows.shape[2], image.shape[1]
     left, right = max(box.x0, bounds.x0), min(box.x1, bounds.x1)
     bottom, top = max(box.y0, bounds.y0), min(box.y1, bounds.y1)
     flagged = left > box.x0 or right < box.x1 or bottom > box.y0 or top < box.y1
@@ -135,28 +135,24 @@ def cut(frame: Frame, box: Box, next_x: int, next_y: int, image: Singles, mask: 
     if left >= right:
         return True
 
-    (wrap, limit), highest = _limits(frame), np.uint32(0)
-    for y in range(bottom, top):
-        ahead = (next_y + y - box.y0) * frame.sky_rows.shape[2] + next_x
-        for pixel in range(ahead, ahead + right - left + CACHE_LINE - 1, CACHE_LINE):
-            if stored.shorts.size:
-                prefetch(stored.shorts, pixel)
-            else:
-                prefetch(stored.words, pixel)
-        values = image[y - box.y0, left - box.x0 : right - box.x0]
-        rows = frame.sky_rows[y & frame.mosaic]  # other skies have one set of rows in the cache, not two
-        sky = rows[axis.first[y], left:], rows[axis.second[y], left:], axis.weight[y]
-        if stored.shorts.size:
-            highest = max(highest, _less_sky(stored.shorts[y, left:], stored.is_signed, sky, wrap, values))
-        else:
-            highest = max(highest, _less_sky(stored.words[y, left:], stored.is_swapped, sky, wrap, values))
-    missing = highest >= limit
+    sizes, least, narrow = spread(0), spread(1), right - left < LANES
+    for y in range(bottom, bottom if narrow else top):
+        low, high, weight = sky_nodes(frame, y, width)
+        ahead, target = (next_y + y - box.y0) * width + next_x - left, (y - box.y0) * stride - box.x0
+        for column in range(left, right, LANES):  # the last lanes overlap those before
+            x = min(column, right - LANES)
+            ask_for(stored, ahead + column)
+            values, sky = pixels_from(stored, y * width + x), load(frame.sky_rows, low + x)
+            sizes, least = sizes + abs(values), min(least, abs(values))
+            store(image, target + x, values - (sky + weight * (load(frame.sky_rows, high + x) - sky)))
+        ask_for(stored, ahead + right - 1)
+    missing = narrow or may_lack_data(frame, sizes, least)
     if not (flagged or missing or frame.mask.size):
         return False
 
-    found, limits = np.uint8(0), (frame.blank, frame.ceiling)
+    found = np.uint8(0)
     for y in range(bottom, top):
-        values, flags = image[y - box.y0, left - box.x0 :], mask[y - box.y0, left - box.x0 :]
+        flags = mask[y - box.y0, left - box.x0 :]
         if frame.mask.size:
             given = frame.mask[y, left:]
             for i in range(right - left):
@@ -165,77 +161,42 @@ def cut(frame: Frame, box: Box, next_x: int, next_y: int, image: Singles, mask: 
         else:
             for i in range(right - left):
                 flags[i] = 0
-        if missing and stored.shorts.size:
-            _flag_missing(stored.shorts[y, left:right], stored.is_signed, limits, values, flags)
-        elif missing:
-            _flag_missing(stored.words[y, left:right], stored.is_swapped, limits, values, flags)
+        if missing:
+            _flag_missing(frame, y, left, right, image[y - box.y0, left - box.x0 :], flags)
     return bool(flagged or missing or found > 0)
 
 
 @inner
-def add_rows(frame: Frame, x0: int, y: int, sums: Singles) -> bool:
-    """Add rows y and y + 1 from x0 on, sky and all. False, and no sums, if any of their pixels has a flag."""
-    stored, (wrap, limit), found = frame.stored, _limits(frame), np.uint8(0)
-    for row in range(y, y + 2 if frame.mask.size else y):
-        given = frame.mask[row, x0:]
-        for i in range(len(sums)):
-            found = max(found, given[i])
-    if found:
-        return False
-    if stored.shorts.size:
-        return bool(
-            _add(stored.shorts[y, x0:], stored.shorts[y + 1, x0:], stored.is_signed, wrap, sums) < limit
-        )
-    return bool(_add(stored.words[y, x0:], stored.words[y + 1, x0:], stored.is_swapped, wrap, sums) < limit)
-
-
-@disjoint
-def _add(
-    lower: NDArray[Any], upper: NDArray[Any], is_altered: bool, wrap: np.uint32, sums: Singles
-) -> np.uint32:
-    highest = np.uint32(0)
-    for i in range(len(sums)):
-        one, other = decode(lower[i], is_altered), decode(upper[i], is_altered)
-        highest = max(highest, max(rank(one, wrap), rank(other, wrap)))
-        sums[i] = one + other
-    return highest
+def sky_nodes(frame: Frame, y: int, width: int) -> tuple[int, int, Lanes]:
+    """Where the two rows of the mesh for row y start in `sky_rows` of this width, and the second's weight."""
+    axis, first = frame.y_axis, (y & frame.mosaic) * frame.sky_rows.shape[1]
+    row = np.uintp(y)
+    return (first + axis.first[row]) * width, (first + axis.second[row]) * width, load_one(axis.weight, y)
 
 
 @inner
-def _limits(frame: Frame) -> tuple[np.uint32, np.uint32]:
-    """The frame's `wrap`, and the `rank` from which a value stands for no data."""
-    wrap = np.uint32(frame.blank == 0)
-    return wrap, rank(frame.ceiling, wrap)
+def may_lack_data(frame: Frame, sizes: Lanes, least: Lanes) -> bool:
+    """From the sum and the least of some pixels' absolute values, which cost less than a test of each."""
+    return bool(anywhere(~(sizes < frame.ceiling) | (least == frame.blank)))
 
 
-@disjoint
-def _less_sky(
-    row: NDArray[Any],
-    is_altered: bool,
-    sky: tuple[Singles, Singles, np.float32],
-    wrap: np.uint32,
-    values: Singles,
-) -> np.uint32:
-    """Fill `values` from a row of `Stored`. Return their highest `rank`."""
-    (low, high, weight), highest = sky, np.uint32(0)
-    for i in range(len(values)):
-        value = decode(row[i], is_altered)
-        highest = max(highest, rank(value, wrap))
-        values[i] = value - (low[i] + weight * (high[i] - low[i]))
-    return highest
-
-
-@disjoint
+@inner
 def _flag_missing(
-    row: NDArray[Any],
-    is_altered: bool,
-    limits: tuple[np.float32, np.float32],
-    values: Singles,
-    flags: NDArray[np.uint8],
+    frame: Frame, y: int, left: int, right: int, values: Singles, flags: NDArray[np.uint8]
 ) -> None:
-    for i in range(len(row)):
-        if not has_data(decode(row[i], is_altered), *limits):
-            values[i], flags[i] = 0, flags[i] | BAD
+    """One pixel at a time, in the runs that have any without data and in a row that is shorter than a run."""
+    width, blank, ceiling = frame.sky_rows.shape[2], frame.blank, frame.ceiling
+    low, high, weight = sky_nodes(frame, y, width)
+    for column in range(left, right, LANES):
+        end = min(column + LANES, right)
+        start = y * width + end - LANES
+        if right - left < LANES or anywhere(~has_data(pixels_from(frame.stored, start), blank, ceiling)):
+            for x in range(column, end):
+                value, sky = pixel(frame.stored, y * width + x), load_one(frame.sky_rows, low + x)
+                sky += weight * (load_one(frame.sky_rows, high + x) - sky)
+                good = has_data(value, blank, ceiling)
+                values[x - left] = value - pick(sky, 0) if good else 0
+                flags[x - left] |= 0 if good else BAD
 
 
 @inner

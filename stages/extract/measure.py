@@ -11,7 +11,8 @@ from fpfpipe.stages.data.ccd import Box
 from fpfpipe.stages.extract.frame import OUTSIDE, Frame, cut_light
 from fpfpipe.stages.jit import inner, kernel
 from fpfpipe.stages.numerics.arrays import Bools, Columns, Doubles, Singles
-from fpfpipe.stages.numerics.gaussian import FWHM_PER_SIGMA, WORK_ROWS, length, round_step, window_moments
+from fpfpipe.stages.numerics.gaussian import FWHM_PER_SIGMA, length, round_step, window_moments
+from fpfpipe.stages.numerics.lanes import LANES, counting, highest, load, spread, total, where
 from fpfpipe.stages.numerics.robust import median
 
 START_FWHM = 3.5
@@ -20,6 +21,7 @@ MIN_SIGMA, MAX_SIGMA = 0.9, 12.0
 WINDOW_REACH = 4.0  # in σ, where the window times the source has fallen to 1e-7
 CORE_REACH = 2.4  # in σ: one FWHM
 PATCH = 2 * (math.ceil(WINDOW_REACH * MAX_SIGMA) + 4) + 1
+LEAST_REACH = 13  # pixels that are cut on each side: few windows then outgrow their first patch
 MAX_ITERATIONS = 20
 # Iteration stops at this fraction of the measurement's noise, or of σ for the brightest.
 NOISE_TOLERANCE, TOLERANCE = 0.3, 2e-3
@@ -80,7 +82,7 @@ def measure(
     start = np.column_stack([x, y, np.full(len(x), fwhm / FWHM_PER_SIGMA), frame.noise_at(x, y)])
     result = np.empty((len(x), len(dataclasses.fields(Candidates)) - 1))
     patch, flags = np.zeros((PATCH, PATCH), np.float32), np.zeros((PATCH, PATCH), np.uint8)
-    _measure(frame, start, iterations, (patch, flags, np.empty((WORK_ROWS, PATCH), np.float32)), result)
+    _measure(frame, start, iterations, patch, flags, result)
     columns = list(result.T.copy())
     columns.append(frame.noise_at(columns[0], columns[1]).astype(np.float64))
     return Candidates(*columns)
@@ -129,11 +131,11 @@ def _measure(
     frame: Frame,
     start: Doubles,
     iterations: NDArray[np.int64],
-    scratch: tuple[NDArray, ...],
+    patch: Singles,
+    flags: NDArray[np.uint8],
     result: Doubles,
 ) -> None:
     """From rows of x, y, σ and noise, fill rows of the columns of `Candidates` but the last."""
-    patch, flags, work = scratch
     for k in range(len(start)):
         x, y, sigma, noise = start[k, 0], start[k, 1], start[k, 2], start[k, 3]
         following = start[min(k + 1, len(start) - 1)]
@@ -143,33 +145,34 @@ def _measure(
         for iteration in range(iterations[k] + 1):
             column, row, half = math.floor(x + 0.5), math.floor(y + 0.5), int(WINDOW_REACH * sigma + 1)
             if min(column - x0, row - y0) < half or max(column - x0, row - y0) + half >= size:
-                x0, y0, size = column - half - 2, row - half - 2, 2 * half + 5
-                box = Box(x0, x0 + min((size + 7) // 8 * 8, PATCH), y0, y0 + size)  # whole vectors
-                next_x, next_y = int(following[0]) - half - 2, int(following[1]) - half - 2
+                reach = max(half + 2, LEAST_REACH)
+                x0, y0, size = column - reach, row - reach, 2 * reach + 1
+                box = Box(x0, x0 + size, y0, y0 + size)
+                next_x, next_y = int(following[0]) - reach, int(following[1]) - reach
                 flagged = cut_light(frame, box, next_x, next_y, patch, flags)
             window = sigma * sigma
-            total, dx, dy, xx, yy, xy = window_moments(
-                patch, x - x0, y - y0, window, window, 0.0, WINDOW_REACH, work
+            light, dx, dy, xx, yy, xy = window_moments(
+                patch, x - x0, y - y0, window, window, 0.0, WINDOW_REACH
             )
-            if last or not total > 0:
+            if last or not light > 0:
                 break
             u, v, growth, _ = round_step(dx / sigma, dy / sigma, (xx + yy) / (2 * window))
             x, y, previous = x + u * sigma, y + v * sigma, sigma
             sigma = min(max(sigma * growth, MIN_SIGMA), MAX_SIGMA)
-            tolerance = max(TOLERANCE, NOISE_TOLERANCE * noise * math.sqrt(math.pi) * previous / total)
+            tolerance = max(TOLERANCE, NOISE_TOLERANCE * noise * math.sqrt(math.pi) * previous / light)
             settled = max(abs(sigma / previous - 1), length(u, v)) < tolerance
             last = settled or sigma == previous == MAX_SIGMA or iteration + 1 == iterations[k]
 
         width = minor = sigma
         e1 = e2 = 0.0
-        if iterations[k] and total > 0:
+        if iterations[k] and light > 0:
             mean, split = (xx + yy) / 2, length((xx - yy) / 2, xy)
             width, minor = _unwindowed(mean, sigma), _unwindowed(mean - split, sigma)
             scale = ((1 + (width / sigma) ** 2) / width) ** 2
             e1, e2 = scale * (xx - yy) / 2, scale * xy
         out = result[k]
         out[0], out[1], out[2], out[3] = x, y, FWHM_PER_SIGMA * width, FWHM_PER_SIGMA * minor
-        out[4], out[5], out[6] = e1, e2, total * (1 + (width / sigma) ** 2)
+        out[4], out[5], out[6] = e1, e2, light * (1 + (width / sigma) ** 2)
         out[7], out[8], out[9], out[10], out[11] = _core(patch, flags, flagged, x - x0, y - y0, sigma)
 
 
@@ -186,21 +189,22 @@ def _core(
 ) -> tuple[float, float, float, float, float]:
     """The `peak`, `shoulder`, `middle`, `flat_top` and `core_flags` of `Candidates`."""
     column, row, half = math.floor(x + 0.5), math.floor(y + 0.5), int(CORE_REACH * sigma + 0.5)
-    top_i, top_j, peak, found = column, row, patch[row, column], 0
-    for j in range(row - half, row + half + 1):
-        reach = int(math.sqrt(half * (half + 1) - (j - row) ** 2))
-        line, bits = patch[j, column - reach :], flags[j, column - reach :]
-        for i in range(2 * reach + 1 if flagged else 0):
-            found |= bits[i]
-        for i in range(2 * reach + 1):
-            if line[i] > peak:
-                top_i, top_j, peak = column - reach + i, j, line[i]
-    flat_top, middle = 0, patch[row, column]
-    for j in range(row - half, row + half + 1):
-        line = patch[j, column - half :]
-        for i in range(2 * half + 1):
-            flat_top += abs(line[i] - middle) < np.float32(0.1) * middle
+    middle, found, peaks, flat = patch[row, column], 0, spread(-math.inf), spread(0)
+    places = spread(0)  # of each lane's peak in the patch
+    for j in range(-half, half + 1):
+        for i in range(-half, half + 1, LANES):
+            at, u = (row + j) * PATCH + column + i, counting() + i
+            values = load(patch, at)
+            higher = (u * u <= half * (half + 1) - j * j) & (values > peaks)
+            peaks, places = where(higher, values, peaks), where(higher, counting() + at, places)
+            flat += where((u <= half) & (abs(values - middle) < np.float32(0.1) * middle), 1, 0)
+        reach = int(math.sqrt(half * (half + 1) - j * j)) if flagged else -1
+        for i in range(column - reach, column + reach + 1):
+            found |= flags[row + j, i]
+    peak, top_j, top_i = highest(peaks), row, column
+    if peak > middle:  # of equal pixels, the first
+        top_j, top_i = divmod(int(-highest(where(peaks == peak, -places, -math.inf))), PATCH)
     along_x = patch[top_j, top_i - 1] + patch[top_j, top_i + 1]
     along_y = patch[top_j - 1, top_i] + patch[top_j + 1, top_i]
     shoulder = min(along_x, along_y) / (2 * peak) if peak > 0 else 1.0
-    return float(peak), float(shoulder), float(middle), float(flat_top), float(found & ~OUTSIDE)
+    return float(peak), float(shoulder), float(middle), float(total(flat)), float(found & ~OUTSIDE)

@@ -3,10 +3,14 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
 from numpy.typing import NDArray
 
-from fpfpipe.stages.jit import disjoint, inner, kernel
+from fpfpipe.stages.jit import inner, kernel
 from fpfpipe.stages.numerics.arrays import Singles, read_only
+from fpfpipe.stages.numerics.lanes import FLOATS, INT, LANES, Lanes, intrinsic, lanes_type, run_at
 from fpfpipe.stages.numerics.prefetch import prefetch
 
 CACHE_LINE = 16  # pixels
@@ -40,44 +44,73 @@ def sample(stored: Stored, rows: NDArray[np.int64], columns: NDArray[np.int64]) 
 
 @kernel(unroll=False)
 def _sample(stored: Stored, rows: NDArray[np.int64], columns: NDArray[np.int64], values: Singles) -> None:
-    if stored.shorts.size:
-        _sample_rows(stored.shorts, stored.is_signed, rows, columns, values)
-    else:
-        _sample_rows(stored.words, stored.is_swapped, rows, columns, values)
-
-
-@disjoint
-def _sample_rows(
-    pixels: NDArray[Any],
-    is_altered: bool,
-    rows: NDArray[np.int64],
-    columns: NDArray[np.int64],
-    values: Singles,
-) -> None:
+    width = max(stored.shorts.shape[1], stored.words.shape[1])
     for j in range(len(rows)):
-        line, ahead = pixels[rows[j]], rows[min(j + 4, len(rows) - 1)] * pixels.shape[1]
+        ahead = rows[min(j + 4, len(rows) - 1)] * width
         for i in range(0, len(columns), CACHE_LINE):
-            prefetch(pixels, ahead + columns[i])
-            prefetch(pixels, ahead + columns[i] + CACHE_LINE - 1)
+            ask_for(stored, ahead + columns[i])
+            ask_for(stored, ahead + columns[i] + CACHE_LINE - 1)
         for i in range(len(columns)):
-            values[i, j] = decode(line[np.uint64(columns[i])], is_altered)
+            values[i, j] = pixel(stored, rows[j] * width + columns[i])
 
 
 @inner
-def decode(bits: Any, is_altered: bool) -> np.float32:
-    """The value of a short, which may be signed, or of a word, which may be swapped."""
-    if isinstance(bits, np.uint16):
-        return np.float32(np.int32(np.int16(bits)) if is_altered else np.int32(bits))
-    swapped = bits << 24 | (bits & 0xFF00) << 8 | (bits >> 8) & 0xFF00 | bits >> 24  # one instruction
-    return np.uint32(swapped if is_altered else bits).view(np.float32)
+def ask_for(stored: Stored, index: int) -> None:
+    """Start to bring the pixel at any flat index into the cache."""
+    if stored.shorts.size:
+        prefetch(stored.shorts, index)
+    else:
+        prefetch(stored.words, index)
 
 
 @inner
-def has_data(value: np.float32, blank: np.float32, ceiling: np.float32) -> bool:
-    return (abs(value) < ceiling) & (value != blank)
+def pixel(stored: Stored, index: int) -> np.float32:
+    """The value at a flat index."""
+    if stored.shorts.size:
+        return _decode_one(stored.shorts, index, stored.is_signed)
+    return _decode_one(stored.words, index, stored.is_swapped)
 
 
 @inner
-def rank(value: np.float32, wrap: np.uint32) -> np.uint32:
-    """The bits of a value's size, which are high for NaN, and for 0 too if `wrap` is 1."""
-    return np.uint32(np.float32(abs(value)).view(np.uint32) - wrap)
+def pixels_from(stored: Stored, index: int) -> Lanes:
+    """The values from a flat index on."""
+    if stored.shorts.size:
+        return _decode_run(stored.shorts, index, stored.is_signed)
+    return _decode_run(stored.words, index, stored.is_swapped)
+
+
+@inner
+def has_data(value: Any, blank: np.float32, ceiling: np.float32) -> Any:
+    """Of one value, or of lanes."""
+    return (abs(value) < ceiling) & ~(value == blank)  # noqa: SIM201, since lanes have no !=
+
+
+def _decode(context: Any, builder: Any, kind: Any, values: Any, count: int) -> Any:
+    """From the arguments (array, index, is_altered): shorts may be signed, and words may be swapped."""
+    array, index, is_altered = values
+    bits = builder.load(run_at(context, builder, kind, array, index, count), align=1)
+    words, floats = ir.VectorType(INT, count), ir.VectorType(FLOATS.element, count)
+    if kind.dtype == types.uint16:
+        return builder.sitofp(
+            builder.select(is_altered, builder.sext(bits, words), builder.zext(bits, words)), floats
+        )
+    swap = cgutils.get_or_insert_function(
+        builder.module, ir.FunctionType(words, [words]), f"llvm.bswap.v{count}i32"
+    )
+    return builder.bitcast(builder.select(is_altered, builder.call(swap, [bits]), bits), floats)
+
+
+@intrinsic
+def _decode_one(typing: Any, array: Any, index: Any, is_altered: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.extract_element(_decode(context, builder, array, values, 1), INT(0))
+
+    return types.float32(array, types.intp, types.boolean), emit
+
+
+@intrinsic
+def _decode_run(typing: Any, array: Any, index: Any, is_altered: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _decode(context, builder, array, values, LANES)
+
+    return lanes_type(array, types.intp, types.boolean), emit

@@ -120,7 +120,8 @@ class _Cache:
         # numba would load its whole compiler here, and scipy with it. Machine code needs only its allocator.
         _private("start_runtime")(context)
         for path in self._copies(signature):
-            with contextlib.suppress(OSError, EOFError, pickle.UnpicklingError):  # torn by a power cut
+            # It may be torn by a power cut, or name something that an upgrade has moved.
+            with contextlib.suppress(OSError, EOFError, pickle.UnpicklingError, ImportError, AttributeError):
                 return _private("unpack")(context, *pickle.loads(path.read_bytes()))
         return None
 

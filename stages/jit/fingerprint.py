@@ -31,11 +31,18 @@ def of_kernel(dispatcher: Any) -> str:
 
 
 def of_signature(kinds: Any) -> list[Any]:
-    """numba's names for the arguments' types, and the fields of named tuples, which those leave out."""
+    """numba's names for the arguments' types, and what those leave out."""
     return [
-        (str(kind), _describe(getattr(kind, "instance_class", None), {}), of_signature(_members(kind)))
+        (str(kind), _definition(kind), of_signature(_members(kind)))
         for kind in (kinds if isinstance(kinds, tuple | list) else [kinds])
     ]
+
+
+def _definition(kind: Any) -> Any:
+    """The fields of a named tuple, or the module that gives a type of ours its operators."""
+    element = type(getattr(kind, "dtype", kind))
+    text = _text_of(element) if _is_ours(element.__module__) else None
+    return _describe(getattr(kind, "instance_class", None), {}), text
 
 
 def _members(kind: Any) -> Any:
@@ -123,6 +130,6 @@ def _global_names(code: CodeType) -> list[tuple[str, tuple[str, ...]]]:
 
 
 @functools.cache
-def _text_of(function: FunctionType) -> str:
-    path = Path(inspect.getfile(function))
+def _text_of(definition: FunctionType | type) -> str:
+    path = Path(inspect.getfile(definition))
     return digest(path.read_bytes() if path.is_file() else None)

@@ -7,8 +7,9 @@ import math
 
 import numpy as np
 
-from fpfpipe.stages.jit import disjoint, inner, kernel
+from fpfpipe.stages.jit import inner, kernel
 from fpfpipe.stages.numerics.arrays import Doubles, Floats, Singles
+from fpfpipe.stages.numerics.lanes import LANES, counting, exp, load, spread, total, where
 
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 MOST_STEPS = 100
@@ -16,7 +17,6 @@ SETTLED = 1e-4  # of the size; the steps shrink about fourfold each time
 LARGEST_STEP = 0.25  # of the size
 REACH = 4.5  # σ; beyond it the weight is under 4e-5
 CENTRING_STEPS = 3  # for a window that keeps its size
-WORK_ROWS = 6  # of the scratch array that `window_moments` takes
 
 
 def fit_gaussians(stamps: Floats, x: Floats, y: Floats, sigma: float, *, adapt: bool = True) -> Doubles:
@@ -26,14 +26,15 @@ def fit_gaussians(stamps: Floats, x: Floats, y: Floats, sigma: float, *, adapt: 
     """
     fits = np.zeros((len(stamps), 6))
     fits[:, 1], fits[:, 2], fits[:, 3:5] = x, y, sigma**2
-    work = np.empty((WORK_ROWS, max(stamps.shape[1:])), np.float32)
-    _fit_each(np.require(stamps, np.float32, ["C", "W"]), adapt, work, fits)
+    if (width := stamps.shape[-1]) < LANES:
+        stamps = np.pad(stamps, ((0, 0), (0, 0), (0, LANES - width)))
+    _fit_each(np.require(stamps, np.float32, ["C", "W"]), width, adapt, fits)
     return fits.T
 
 
 @kernel(unroll=False)
-def _fit_each(stamps: Singles, adapt: bool, work: Singles, fits: Doubles) -> None:
-    _, ny, nx = stamps.shape
+def _fit_each(stamps: Singles, nx: int, adapt: bool, fits: Doubles) -> None:
+    ny = stamps.shape[1]
     for star in range(len(stamps)):
         fit, step = fits[star], math.inf
         x, y, xx, yy, xy = fit[1], fit[2], fit[3], fit[4], fit[5]
@@ -41,7 +42,7 @@ def _fit_each(stamps: Singles, adapt: bool, work: Singles, fits: Doubles) -> Non
             minor = (xx + yy) / 2 - length((xx - yy) / 2, xy)
             if not (minor > 0.05 and xx + yy < nx * ny and 0 < x < nx - 1 and 0 < y < ny - 1):
                 break
-            fit[0], dx, dy, sxx, syy, sxy = window_moments(stamps[star], x, y, xx, yy, xy, REACH, work)
+            fit[0], dx, dy, sxx, syy, sxy = window_moments(stamps[star], x, y, xx, yy, xy, REACH)
             if not fit[0] > 0:
                 break
             # Under a weight that matches it, a Gaussian shows half its offset and half its moments.
@@ -77,75 +78,56 @@ def round_step(u: float, v: float, variance: float) -> tuple[float, float, float
 
 @inner
 def window_moments(
-    image: Singles, x: float, y: float, xx: float, yy: float, xy: float, reach: float, work: Singles
+    image: Singles, x: float, y: float, xx: float, yy: float, xy: float, reach: float
 ) -> tuple[float, float, float, float, float, float]:
-    """Under the window, out to `reach` σ: Σ w I, the mean offset from (x, y), and the covariance about it."""
-    left, columns = _span(x, reach * math.sqrt(xx), image.shape[1])
-    bottom, rows = _span(y, reach * math.sqrt(yy), image.shape[0])
-    along_x, along_y, turn, sum0, sum1, sum2 = work[0], work[1], work[2], work[3], work[4], work[5]
-    width = min((columns + 7) // 8 * 8, image.shape[1] - left)  # whole vectors, with no weight past `columns`
-    for i in range(width):
-        along_x[i] = sum0[i] = sum1[i] = sum2[i] = 0
-        turn[i] = 1
-    # The weight is a Gaussian in x times one in y, and from row to row the first is multiplied by `turn`.
-    precision = 1 / (xx * yy - xy * xy)
-    _exponentials(-0.5 * yy * precision, xy * precision * (bottom - y), left - x, along_x[:columns])
-    _exponentials(-0.5 * xx * precision, 0.0, bottom - y, along_y[:rows])
-    if xy != 0:
-        _exponentials(0.0, xy * precision, left - x, turn[:columns])
-    _sum_columns(
-        image[bottom : bottom + rows], left, bottom - y, along_x[:width], along_y, turn, sum0, sum1, sum2
+    """Under the window, out to `reach` σ: Σ w I, the mean offset from (x, y), and the covariance about it.
+
+    The image must be at least LANES wide.
+    """
+    height, width = image.shape
+    left, right = _span(x, reach * math.sqrt(xx), width)
+    bottom, top = _span(y, reach * math.sqrt(yy), height)
+    middle, precision = math.floor(y + 0.5), 1 / (xx * yy - xy * xy)
+    a, b, c, v0 = -0.5 * yy * precision, xy * precision, -0.5 * xx * precision, middle - y
+    # The weight is exp(a u² + b u v + c v²). Its ratio from one row to the next is geometric.
+    step = spread(math.exp(2 * c))
+    s = su = sv = suu = svv = suv = spread(0)
+    for column in range(left, right, LANES):
+        start = min(column, width - LANES)
+        u = counting() + (start - x)
+        exponent, up = (a * u + b * v0) * u + c * v0 * v0, exp(b * u + c * (2 * v0 + 1))
+        inside = (counting() >= column - start) & (counting() < right - start) & (exponent > -80)
+        centre = where(inside, exp(exponent), 0)
+        sum0 = sum1 = sum2 = spread(0)
+        weight, ratio, v = centre, up, np.float32(v0)
+        for at in range(middle * width + start, top * width, width):
+            light = weight * load(image, at)
+            sum0, sum1, sum2 = sum0 + light, sum1 + light * v, sum2 + light * (v * v)
+            weight, ratio, v = weight * ratio, ratio * step, v + np.float32(1)
+        weight, ratio, v = centre, step / up, np.float32(v0)
+        for row in range(middle - 1, bottom - 1, -1):
+            weight, ratio, v = weight * ratio, ratio * step, v - np.float32(1)
+            light = weight * load(image, row * width + start)
+            sum0, sum1, sum2 = sum0 + light, sum1 + light * v, sum2 + light * (v * v)
+        sum0, sum1, sum2 = where(inside, sum0, 0), where(inside, sum1, 0), where(inside, sum2, 0)
+        s, su, sv = s + sum0, su + sum0 * u, sv + sum1
+        suu, svv, suv = suu + sum0 * u * u, svv + sum2, suv + sum1 * u
+
+    flux = np.float64(total(s))
+    scale = 1 / flux if flux != 0 else 0.0
+    dx, dy = total(su) * scale, total(sv) * scale
+    return (
+        flux,
+        dx,
+        dy,
+        total(suu) * scale - dx * dx,
+        total(svv) * scale - dy * dy,
+        total(suv) * scale - dx * dy,
     )
-
-    total = sx = sy = sxx = syy = sxy = 0.0
-    for i in range(columns):
-        u = left + i - x
-        total, sx, sy = total + sum0[i], sx + sum0[i] * u, sy + sum1[i]
-        sxx, syy, sxy = sxx + sum0[i] * u * u, syy + sum2[i], sxy + sum1[i] * u
-    scale = 1 / total if total != 0 else 0.0
-    dx, dy = sx * scale, sy * scale
-    return total, dx, dy, sxx * scale - dx * dx, syy * scale - dy * dy, sxy * scale - dx * dy
-
-
-@disjoint
-def _sum_columns(
-    rows: Singles,
-    left: int,
-    first: float,
-    along_x: Singles,
-    along_y: Singles,
-    turn: Singles,
-    sum0: Singles,
-    sum1: Singles,
-    sum2: Singles,
-) -> None:
-    """Add w I, w I v and w I v² down the columns from `left` on, where v counts from `first`."""
-    one, last = np.float32(1), len(rows) - 1
-    for j in range(0, len(rows), 2):  # one row is too short to be worth a loop
-        k, va = min(j + 1, last), np.float32(first + j)
-        wa, wb, vb = along_y[j], along_y[np.uint64(k)] * np.float32(j < last), va + one
-        for i in range(len(along_x)):
-            at, weight = np.uint64(left + i), along_x[i] * turn[i]
-            a, b = wa * along_x[i] * rows[j, at], wb * weight * rows[np.uint64(k), at]
-            along_x[i] = weight * turn[i]
-            sum0[i] += a + b
-            sum1[i] += a * va + b * vb
-            sum2[i] += a * va * va + b * vb * vb
 
 
 @inner
 def _span(centre: float, reach: float, size: int) -> tuple[int, int]:
-    """The first of the pixels within reach along an axis, and their number."""
+    """The start and the end of the pixels within reach along an axis."""
     middle, half = math.floor(centre + 0.5), int(reach + 1)
-    first = max(middle - half, 0)
-    return first, min(middle + half + 1, size) - first
-
-
-@inner
-def _exponentials(a: float, b: float, first: float, out: Singles) -> None:
-    """exp(a u² + b u) at u = first, first + 1, ...: the ratio of one value to the next is geometric."""
-    value, ratio, step = math.exp((a * first + b) * first), math.exp(a * (2 * first + 1) + b), math.exp(2 * a)
-    for i in range(len(out)):
-        out[i] = value
-        value *= ratio
-        ratio *= step
+    return max(middle - half, 0), min(middle + half + 1, size)

@@ -162,16 +162,28 @@ def counting(typing: Any) -> Any:
     return lanes_type(), lambda context, builder, signature, values: FLOATS([float(i) for i in range(LANES)])
 
 
+def _fold(builder: Any, vector: Any, join: Callable[[Any, Any], Any]) -> Any:
+    while (half := vector.type.count // 2) > 0:
+        vector = join(*(shuffle(builder, vector, vector, [*range(i, i + half)]) for i in (0, half)))
+    return builder.extract_element(vector, INT(0))
+
+
 @intrinsic
 def total(typing: Any, value: Any) -> Any:
     """The sum over the lanes."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        (vector,) = values
-        while (half := vector.type.count // 2) > 0:
-            low, high = (shuffle(builder, vector, vector, [*range(i, i + half)]) for i in (0, half))
-            vector = builder.fadd(low, high, flags=_FUSED)
-        return builder.extract_element(vector, INT(0))
+        return _fold(builder, values[0], lambda u, v: builder.fadd(u, v, flags=_FUSED))
+
+    return types.float32(lanes_type), emit
+
+
+@intrinsic
+def highest(typing: Any, value: Any) -> Any:
+    """The greatest of the lanes, of which none may be NaN."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _fold(builder, values[0], lambda u, v: builder.select(builder.fcmp_ordered(">", u, v), u, v))
 
     return types.float32(lanes_type), emit
 

@@ -107,6 +107,15 @@ def test_a_sites_folder_serves_two_kinds_of_cpu_from_another_path_and_a_torn_fil
     assert native.stat().st_size > 1000
 
 
+@pytest.mark.parametrize("name", [b"fpfpipe.stages.gone\nKind", b"fpfpipe.stages.callee\nGone"])
+def test_a_file_that_names_what_an_upgrade_has_moved_is_replaced(install, name):
+    site = install.root / "site"
+    assert install.run(FPFPIPE_KERNELS=site) == "42 compiled"
+    [stale] = site.glob("scale-*")
+    stale.write_bytes(b"c" + name + b"\n.")  # the pickle of that name
+    assert [install.run(FPFPIPE_KERNELS=site) for _ in range(2)] == ["42 compiled", "42 loaded"]
+
+
 def test_a_numba_whose_insides_have_moved_gives_a_warning_and_the_right_result(install):
     moved = "import numba.core.caching as caching\n"
     moved += "caching.NullCache = type('Moved', (), {})\n"
