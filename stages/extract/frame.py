@@ -45,7 +45,7 @@ class Frame(NamedTuple):
     blank: np.float32  # 0 where zeros stand for no data, otherwise NaN
     ceiling: np.float32  # any value larger than this, of either sign, stands for no data
     mosaic: bool
-    sky_rows: Singles  # (2, mesh rows, nx): the mesh spread along x, for even and for odd y
+    sky_rows: Singles  # (1, mesh rows, nx): the mesh spread along x. A mosaic has two, for even and odd y.
     y_axis: Axis
     noise: Singles  # (mesh rows, mesh columns)
     noise_row: NDArray[np.int64]  # the cell of each y
@@ -65,7 +65,7 @@ class Frame(NamedTuple):
     def sky_at(self, x: Floats, y: Floats) -> Singles:
         column, row = self._lit_pixel(x, y)
         first, second, weight = self.y_axis.first[row], self.y_axis.second[row], self.y_axis.weight[row]
-        low, high = self.sky_rows[row & 1, first, column], self.sky_rows[row & 1, second, column]
+        low, high = self.sky_rows[row & self.mosaic, first, column], self.sky_rows[row & self.mosaic, second, column]
         return low + weight * (high - low)
 
     def noise_at(self, x: Floats, y: Floats) -> Singles:

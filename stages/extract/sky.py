@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Callable
 from itertools import pairwise, product
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,7 +10,7 @@ from numpy.typing import NDArray
 from fpfpipe.stages.data.ccd import HUGE, Ccd
 from fpfpipe.stages.extract.frame import BAD, Axis, Frame
 from fpfpipe.stages.extract.layout import Layout, find_layout
-from fpfpipe.stages.extract.stored import Stored, has_data
+from fpfpipe.stages.extract.stored import Stored, has_data, pixel
 from fpfpipe.stages.jit import inner, kernel
 from fpfpipe.stages.numerics.arrays import Floats, Singles, read_only
 from fpfpipe.stages.numerics.robust import median
@@ -20,6 +19,7 @@ CELL = 64  # pixels; several times the widest PSF
 # Rows sampled in each cell. Four give the level to a fifteenth of the noise, and a small CCD affords more.
 ROWS, ROWS_WHEN_SMALL, SMALL_CCD = 4, 16, 2_500_000
 MIN_SAMPLES = 32
+MESH_ROWS_AT_ONCE = 6  # their samples stay in the processor's cache
 MAX_SIGNIFICANCE = 1e12  # a value beyond so many σ stands for no data; its square would overflow
 SOURCE_LEVEL = 2.0  # in the sky's spread; a pair this high is left out of the noise
 NOISE_CLIP = 3.0
@@ -32,7 +32,7 @@ def model_sky(ccd: Ccd) -> Frame | None:
     layout = find_layout(ccd)
     if layout is None:
         return None
-    mask = _bad_pixels(ccd)
+    mask = read_only(_bad_pixels(ccd))
     x_cells, y_cells = _cells(layout.x_edges), _cells(layout.y_edges)
     x_axis, y_axis = _axis(ccd.pixels.shape[1], *layout.x_edges), _axis(ccd.pixels.shape[0], *layout.y_edges)
     x0, x1, y0, y1 = layout.bounds
@@ -40,23 +40,24 @@ def model_sky(ccd: Ccd) -> Frame | None:
 
     # Each colour of a mosaic has its own sky.
     period = 2 if layout.mosaic else 1
-    sky_rows = np.empty((2, sum(len(block) - 1 for block in y_cells), ccd.pixels.shape[1]), np.float32)
-    noises = []
+    sky_rows = np.empty((period, sum(len(block) - 1 for block in y_cells), ccd.pixels.shape[1]), np.float32)
+    stored, noises = Stored.of(ccd.pixels), []
     for j, i in product(range(period), repeat=2):
         rows, columns = _samples(y_cells, n_rows, period, j), _samples(x_cells, CELL // period, period, i)
-        level, noise = _measure_cells(ccd.pixels, mask, layout, rows, columns)
+        level, noise = _measure_cells(stored, mask, layout, rows, columns)
         if np.isnan(level).all():
             return None
         level = _filter(level, y_cells, x_cells, _despike)
         noise = _filter(noise, y_cells, x_cells, lambda block: _blur(_despike(block)))
-        low, high = level.take(x_axis.first, axis=1), level.take(x_axis.second, axis=1)
-        sky_rows[j::period, :, i::period] = (low + x_axis.weight * (high - low))[:, i::period]
+        first, second, weight = (each[i::period] for each in x_axis)
+        low = level.take(first, axis=1)
+        np.add(low, weight * (level.take(second, axis=1) - low), out=sky_rows[j, :, i::period])
         noises.append(noise)
     noise = np.sqrt(np.mean(np.square(noises, dtype=np.float64), axis=0)).astype(np.float32)
     ceiling = np.float32(min(float(HUGE), MAX_SIGNIFICANCE * float(noise.min())))
     return Frame(
-        Stored.of(ccd.pixels),
-        read_only(mask),
+        stored,
+        mask,
         layout.bounds,
         layout.blank,
         ceiling,
@@ -115,7 +116,7 @@ def _samples(cells: list[NDArray[np.int64]], count: int, period: int, phase: int
 
 
 def _measure_cells(
-    pixels: NDArray[Any],
+    stored: Stored,
     mask: NDArray[np.uint8],
     layout: Layout,
     rows: NDArray[np.int64],
@@ -129,34 +130,39 @@ def _measure_cells(
     if rows.shape[1] == ROWS:  # with each pixel in one pair, not two, a large CCD takes half the time
         once = np.arange(columns.shape[1]) * (2 if layout.mosaic else 1) % 4 < 2
         columns, partners = columns.compress(once, axis=1), partners.compress(once, axis=1)
-    means, differences = np.empty((2, len(columns), rows.shape[1] * columns.shape[1]), np.float32)
-    for j, sampled in enumerate(rows):
-        lines = pixels[sampled].astype(np.float32, copy=False)
-        if mask.size:
-            lines[mask[sampled] != 0] = np.nan
-        _gather(lines, columns, partners, layout.blank, means, differences)
-        _level_and_noise(np.sort(means), means, differences, level[j], noise[j])
+    for start in range(0, len(rows), MESH_ROWS_AT_ONCE):
+        part = slice(start, start + MESH_ROWS_AT_ONCE)
+        means, differences = np.empty((2, level[part].size, rows.shape[1] * columns.shape[1]), np.float32)
+        _gather(stored, mask, layout.blank, rows[part], columns, partners, means, differences)
+        _level_and_noise(np.sort(means), means, differences, level[part].ravel(), noise[part].ravel())
     return level, noise
 
 
-@kernel()
+@kernel(unroll=False)
 def _gather(
-    lines: Singles,
+    stored: Stored,
+    mask: NDArray[np.uint8],
+    blank: np.float32,
+    rows: NDArray[np.int64],
     columns: NDArray[np.int64],
     partners: NDArray[np.int64],
-    blank: np.float32,
     means: Singles,
     differences: Singles,
 ) -> None:
     """The mean and the absolute difference of each pair in each cell; inf without data."""
-    n_cells, width = columns.shape
-    missing = np.float32(np.inf)
-    for cell in range(n_cells):
-        own, other = means[cell], differences[cell]
-        for j in range(len(lines)):
-            for i in range(width):  # unsigned indices need no test for wrapping round
-                own[np.uint64(j * width + i)] = lines[j, np.uint64(columns[cell, i])]
-                other[np.uint64(j * width + i)] = lines[j, np.uint64(partners[cell, i])]
+    n_cells, n_pairs = columns.shape
+    width, missing = max(stored.words.shape[1], stored.shorts.shape[1]), np.float32(np.inf)
+    for cell in range(len(means)):
+        own, other, band = means[cell], differences[cell], rows[cell // n_cells]
+        xs, others = columns[cell % n_cells], partners[cell % n_cells]
+        for j in range(len(band)):
+            y, start = band[j], j * n_pairs
+            for i in range(n_pairs):  # unsigned indices need no test for wrapping round
+                own[np.uintp(start + i)] = pixel(stored, y * width + xs[i])
+                other[np.uintp(start + i)] = pixel(stored, y * width + others[i])
+            for i in range(n_pairs if mask.size else 0):
+                if mask[y, xs[i]] | mask[y, others[i]]:
+                    own[start + i] = missing
         for i in range(len(own)):
             first, second = own[i], other[i]
             good = has_data(first, blank, HUGE) & has_data(second, blank, HUGE)

@@ -8,12 +8,10 @@ from numba import types
 from numba.core import cgutils
 from numpy.typing import NDArray
 
-from fpfpipe.stages.jit import inner, kernel
-from fpfpipe.stages.numerics.arrays import Singles, read_only
+from fpfpipe.stages.jit import inner
+from fpfpipe.stages.numerics.arrays import read_only
 from fpfpipe.stages.numerics.lanes import FLOATS, INT, LANES, Lanes, intrinsic, lanes_type, run_at
 from fpfpipe.stages.numerics.prefetch import prefetch
-
-CACHE_LINE = 16  # pixels
 
 
 class Stored(NamedTuple):
@@ -33,25 +31,6 @@ class Stored(NamedTuple):
             pixels = pixels if pixels.dtype.type is np.float32 else pixels.astype(np.float32)
             words = pixels.view(np.uint32)
         return cls(read_only(words), read_only(shorts), not pixels.dtype.isnative, pixels.dtype.kind == "i")
-
-
-def sample(stored: Stored, rows: NDArray[np.int64], columns: NDArray[np.int64]) -> Singles:
-    """pixels[rows][:, columns].T: several times as fast as numpy, for a few short runs of columns."""
-    values = np.empty((len(columns), len(rows)), np.float32)
-    _sample(stored, rows, columns, values)
-    return values
-
-
-@kernel(unroll=False)
-def _sample(stored: Stored, rows: NDArray[np.int64], columns: NDArray[np.int64], values: Singles) -> None:
-    width = max(stored.shorts.shape[1], stored.words.shape[1])
-    for j in range(len(rows)):
-        ahead = rows[min(j + 4, len(rows) - 1)] * width
-        for i in range(0, len(columns), CACHE_LINE):
-            ask_for(stored, ahead + columns[i])
-            ask_for(stored, ahead + columns[i] + CACHE_LINE - 1)
-        for i in range(len(columns)):
-            values[i, j] = pixel(stored, rows[j] * width + columns[i])
 
 
 @inner

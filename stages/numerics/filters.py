@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fpfpipe.stages.jit import disjoint
+from fpfpipe.stages.jit import disjoint, inner
 from fpfpipe.stages.numerics.arrays import Singles
+from fpfpipe.stages.numerics.lanes import LANES, load, load_one, spread, store
 
-TAPS = 6  # that are added in one loop
+RUN = 4 * LANES  # of pixels, that are summed at once
 
 
 def banded(taps: Singles, size: int) -> Singles:
@@ -23,26 +24,20 @@ def banded(taps: Singles, size: int) -> Singles:
     return padded.take(np.where((tap >= 0) & (tap < length), tap, length), axis=-1)
 
 
-@disjoint
+@inner
 def correlate(source: Singles, step: int, taps: Singles, out: Singles) -> None:
-    """out[p] = Σ taps[k] source[p + k × step]."""
-    last, zero = len(taps) - 1, np.float32(0)
-    for k in range(0, len(taps), TAPS):
-        k1, k2, k3, k4, k5 = (
-            min(k + 1, last),
-            min(k + 2, last),
-            min(k + 3, last),
-            min(k + 4, last),
-            min(k + 5, last),
-        )
-        w0, w1, w2 = taps[k], taps[k1] if k < last else zero, taps[k2] if k1 < last else zero
-        w3, w4 = taps[k3] if k2 < last else zero, taps[k4] if k3 < last else zero
-        w5 = taps[k5] if k4 < last else zero
-        s0, s1, s2 = source[k * step :], source[k1 * step :], source[k2 * step :]
-        s3, s4, s5 = source[k3 * step :], source[k4 * step :], source[k5 * step :]
-        for p in range(len(out)):
-            total = w0 * s0[p] + w1 * s1[p] + w2 * s2[p] + w3 * s3[p] + w4 * s4[p] + w5 * s5[p]
-            out[p] = total + out[p] if k else total
+    """out[p] = Σ taps[k] source[p + k × step], for at least RUN pixels."""
+    for start in range(0, len(out), RUN):
+        p = min(start, len(out) - RUN)
+        s0 = s1 = s2 = s3 = spread(0)
+        for k in range(len(taps)):
+            tap, at = load_one(taps, k), p + k * step
+            s0, s1 = s0 + tap * load(source, at), s1 + tap * load(source, at + LANES)
+            s2, s3 = s2 + tap * load(source, at + 2 * LANES), s3 + tap * load(source, at + 3 * LANES)
+        store(out, p, s0)
+        store(out, p + LANES, s1)
+        store(out, p + 2 * LANES, s2)
+        store(out, p + 3 * LANES, s3)
 
 
 @disjoint

@@ -5,10 +5,9 @@ import pytest
 from scipy import ndimage, optimize, stats
 
 from fpfpipe.stages.data.ccd import Ccd, PixelFlag
-from fpfpipe.stages.extract import detect, local_sky, masks, sky
+from fpfpipe.stages.extract import detect, layout, local_sky, masks, sky
 from fpfpipe.stages.extract.cutouts import cut_stamps
 from fpfpipe.stages.extract.measure import distinct, measure
-from fpfpipe.stages.extract.stored import Stored, sample
 from fpfpipe.stages.extract.template import build_template, cubic_taps
 from fpfpipe.stages.numerics.gaussian import FWHM_PER_SIGMA
 from tests.stages.extract.exposures import Exposure, moffat
@@ -86,10 +85,12 @@ def test_detection_is_the_same_in_clean_and_in_flawed_pieces(dtype, flaw):
 
 
 @pytest.mark.parametrize("dtype", [">f4", "<f4", "u2", "i2"])
-def test_a_sample_is_those_rows_and_columns(dtype):
-    pixels = np.random.default_rng(0).integers(-30_000 * (dtype != "u2"), 30_000, (40, 70)).astype(dtype)
-    rows, columns = np.arange(3, 40), np.r_[0:16, 54:70]
-    np.testing.assert_array_equal(sample(Stored.of(pixels), rows, columns), pixels[np.ix_(rows, columns)].T)
+@pytest.mark.parametrize("width", [16, 6])
+def test_the_signs_down_the_columns_are_those_of_the_differences(dtype, width):
+    pixels = np.random.default_rng(0).integers(-3 * (dtype != "u2"), 4, (40, 70)) * 10_000
+    strips = np.linspace(0, 70 - width, layout.STRIPS).astype(int)[:, None] + np.arange(width)
+    expected = np.sign(pixels[8:] - pixels[:-8]).T[strips].mean(axis=1)
+    np.testing.assert_allclose(layout._mean_sign_of_columns(pixels.astype(dtype), strips), expected, 1e-6)
 
 
 def test_a_ring_gives_back_its_plane_beside_a_wing_and_a_source():
