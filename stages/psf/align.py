@@ -16,11 +16,13 @@ from fpfpipe.stages.psf.denoise import denoise_star
 from fpfpipe.stages.psf.interpolators.base import Sites
 from fpfpipe.stages.psf.match import (
     FAINTEST,
+    MOST_STEPS,
     USUAL_DEPARTURE,
     Match,
     Stars,
     Template,
     match_stars,
+    settle,
     step_stars,
 )
 from fpfpipe.stages.psf.resample import UNDERSAMPLED, refine
@@ -62,8 +64,9 @@ def align_stars(stars: Stars, fitted: Bools, fwhm: float) -> Match | None:
     if not (found := match.found & fitted).any():
         return None
     match.stars.departure[:] = _departures(match, found)
-    if match.stars.departure.max() > USUAL_DEPARTURE:  # their own wings were taken for neighbours
-        match = match_stars(dataclasses.replace(match.stars, good=stars.good), template)
+    # The wings of a star that is far from the template may have been taken for a neighbour's.
+    cropped = (match.stars.departure > USUAL_DEPARTURE) & (match.stars.good != stars.good).any(axis=(1, 2))
+    settle(match, stars.good, np.flatnonzero(cropped), MOST_STEPS)
     return match if (match.found & fitted).any() else None
 
 

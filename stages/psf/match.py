@@ -5,6 +5,7 @@ import functools
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fpfpipe.stages.jit import disjoint, kernel
 from fpfpipe.stages.numerics.arrays import Bools, Columns, Floats, Singles
@@ -147,16 +148,20 @@ class Match:
 def match_stars(stars: Stars, template: Template) -> Match:
     """Step until each star's match has settled. For most, the first step is enough."""
     match, unsettled = step_stars(stars, template)
-    rows = np.flatnonzero(unsettled)
-    for _ in range(MOST_STEPS - 1):
+    settle(match, stars.good, np.flatnonzero(unsettled), MOST_STEPS - 1)
+    return match
+
+
+def settle(match: Match, good: Bools, rows: NDArray[np.intp], most_steps: int) -> None:
+    """Step some stars of a match further, in place. `good` is what the stamps' masks leave of all."""
+    for _ in range(most_steps):
         if not len(rows):
             break
-        again, unsettled = step_stars(dataclasses.replace(match.stars[rows], good=stars.good[rows]), template)
+        again, unsettled = step_stars(dataclasses.replace(match.stars[rows], good=good[rows]), match.template)
         match.remainders[rows], match.found[rows] = again.remainders, again.found
         for name in ("good", "flux", "dx", "dy", "shape"):
             getattr(match.stars, name)[rows] = getattr(again.stars, name)
         rows = rows[unsettled]
-    return match
 
 
 def step_stars(stars: Stars, template: Template) -> tuple[Match, Bools]:

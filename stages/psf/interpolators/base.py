@@ -11,10 +11,6 @@ from numpy.typing import NDArray
 
 from fpfpipe.stages.numerics.arrays import Floats
 
-# Ridge penalties, as shares of the largest eigenvalue: from "a constant" down to "plain least squares".
-RIDGES = 10.0 ** np.array([4, *np.arange(0.4, -7, -0.6)])
-COLUMNS_AT_ONCE = 32  # bounds the memory when every pixel is a column
-
 
 @dataclass(frozen=True)
 class Sites:
@@ -87,39 +83,9 @@ class Regression(Interpolator):
         """The expected size of each coefficient after the first, up to a common factor."""
 
     def solve(self, sites: Sites, values: Floats) -> Solution:
-        """Each column gets the ridge that predicts best. One decomposition serves them all."""
-        # The stars run along the last axis, where numpy's loops are long.
-        share, prior = sites.share, self.prior()
-        root, terms, values = (
-            np.sqrt(share),
-            self.terms(sites.u, sites.v).T[1:],
-            np.ascontiguousarray(values.T),
-        )
-        mean_term, mean_value = terms @ share, values @ share
-        design, target = (terms - mean_term[:, None]) * root, (values - mean_value[:, None]) * root
+        from fpfpipe.stages.psf.interpolators.ridge import solve_ridge  # to draw a model needs no numba
 
-        power, axes = np.linalg.eigh(design @ design.T * prior * prior[:, None])
-        axes *= prior[:, None]
-        design = axes.T @ design
-        gains = 1 / (power + RIDGES[:, None] * power.max(initial=1e-12))  # (ridges, terms − 1)
-        inflations = 1 / np.maximum(1 - share - gains @ design**2, 1e-12)  # 1 / (1 − leverage)
-        projection = target @ design.T
-        squares = np.empty((len(target), len(RIDGES)))
-        for start in range(0, len(target), COLUMNS_AT_ONCE):
-            part = slice(start, start + COLUMNS_AT_ONCE)
-            residuals = (projection[part, None] * gains) @ design  # (columns, ridges, stars)
-            residuals -= target[part, None]
-            squares[part] = np.vecdot(np.square(residuals, out=residuals), inflations)
-        logs = np.log(inflations, dtype=np.float32).sum(axis=1)  # several times as fast, and good to 1e-4
-        scores = cross_validation_score(squares, logs, len(sites))
-
-        best = scores.argmin(axis=1)
-        fitted, inflation = gains[best] * projection, inflations[best]
-        coefficients = np.empty((len(terms) + 1, len(target)))
-        coefficients[1:] = axes @ fitted.T
-        coefficients[0] = mean_value - mean_term @ coefficients[1:]
-        misses = (target - fitted @ design) / root * inflation
-        return Solution(coefficients, misses.T, inflation.T, scores.min(axis=1))
+        return solve_ridge(self.terms(sites.u, sites.v).T[1:], self.prior(), sites.share, values)
 
 
 def squared_distances(u: Floats, v: Floats, knots: Floats, aspect: float) -> Floats:

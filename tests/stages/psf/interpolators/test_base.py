@@ -3,7 +3,7 @@ import pkgutil
 import numpy as np
 import pytest
 
-from fpfpipe.stages.psf.interpolators import base
+from fpfpipe.stages.psf.interpolators import ridge
 from fpfpipe.stages.psf.interpolators.base import Sites
 from fpfpipe.stages.psf.settings import INTERPOLATORS
 
@@ -18,7 +18,7 @@ def candidates(kind):
 
 @pytest.mark.parametrize("kind", [kind for kind in INTERPOLATORS if kind != "idw"])
 def test_a_regressions_misses_are_those_of_refitting_without_each_star(kind, monkeypatch):
-    monkeypatch.setattr(base, "RIDGES", np.array([1e-3]))
+    monkeypatch.setattr(ridge, "RIDGES", np.array([1e-3]))
     candidate = candidates(kind)[-1]
     terms, prior = candidate.terms(SITES.u, SITES.v), candidate.prior()
     spread = np.cov((terms[:, 1:] * prior).T, aweights=SITES.weight, ddof=0)
