@@ -65,7 +65,10 @@ class Frame(NamedTuple):
     def sky_at(self, x: Floats, y: Floats) -> Singles:
         column, row = self._lit_pixel(x, y)
         first, second, weight = self.y_axis.first[row], self.y_axis.second[row], self.y_axis.weight[row]
-        low, high = self.sky_rows[row & self.mosaic, first, column], self.sky_rows[row & self.mosaic, second, column]
+        low, high = (
+            self.sky_rows[row & self.mosaic, first, column],
+            self.sky_rows[row & self.mosaic, second, column],
+        )
         return low + weight * (high - low)
 
     def noise_at(self, x: Floats, y: Floats) -> Singles:

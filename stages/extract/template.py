@@ -17,7 +17,8 @@ from fpfpipe.stages.numerics.arrays import Bools, Doubles, Floats, Singles, stam
 from fpfpipe.stages.numerics.filters import banded
 from fpfpipe.stages.numerics.gaussian import FWHM_PER_SIGMA
 from fpfpipe.stages.numerics.polynomial import polynomial_terms
-from fpfpipe.stages.numerics.robust import MEDIAN_ERROR, median, scatter
+from fpfpipe.stages.numerics.robust import MAD_TO_SIGMA, MEDIAN_ERROR, median
+from fpfpipe.stages.numerics.stacks import median_stamp, rescaled
 
 MAX_STARS = 64  # the brightest
 MIN_STARS = 8  # with fewer, a median does not remove their neighbours
@@ -50,16 +51,18 @@ def build_template(cutouts: Cutouts, psf_star: Bools, fwhm: float) -> Template:
 
     stars = cutouts.stars
     rows = stars.brightest(psf_star)[:MAX_STARS]
-    images = cutouts.image[rows] * (cutouts.mask[rows] == 0) / stars.flux[rows, None, None].astype(np.float32)
+    images = rescaled(cutouts.image, cutouts.mask[rows] == 0, 1 / stars.flux[rows], rows=rows)
     aligned = _filter(images, *cubic_taps(-cutouts.offsets[rows].T))
     smoothed = _smooth(aligned, smoothing)
 
-    stack = median(aligned, axis=0)
+    stack = median_stamp(aligned)
     profile = _round_profile(stack, fwhm)
     typical, rounded = _smooth(np.stack([stack, profile]), smoothing)
     rim = rounded <= median(rounded.ravel())
     if len(rows) >= MIN_STARS:
-        spread = np.sqrt(_smooth(scatter(smoothed - typical, axis=0)[None] ** 2, smoothing)[0])
+        spread = (
+            np.sqrt(_smooth(median_stamp(abs(smoothed - typical))[None] ** 2, smoothing)[0]) * MAD_TO_SIGMA
+        )
         noise = median(spread[rim])
         unseen = SIGNIFICANCE * MEDIAN_ERROR * noise / np.sqrt(len(rows))
         # The stack is used only where it is known to depart from roundness, since its noise, scaled up to the

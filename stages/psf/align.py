@@ -11,6 +11,7 @@ import numpy as np
 from fpfpipe.stages.numerics.arrays import Bools, Floats
 from fpfpipe.stages.numerics.gaussian import fit_gaussians
 from fpfpipe.stages.numerics.robust import median
+from fpfpipe.stages.numerics.stacks import median_stamp
 from fpfpipe.stages.psf.aliasing import stack_undersampled
 from fpfpipe.stages.psf.denoise import denoise_star
 from fpfpipe.stages.psf.interpolators.base import Sites
@@ -65,8 +66,8 @@ def align_stars(stars: Stars, fitted: Bools, fwhm: float) -> Match | None:
         return None
     match.stars.departure[:] = _departures(match, found)
     # The wings of a star that is far from the template may have been taken for a neighbour's.
-    cropped = (match.stars.departure > USUAL_DEPARTURE) & (match.stars.good != stars.good).any(axis=(1, 2))
-    settle(match, stars.good, np.flatnonzero(cropped), MOST_STEPS)
+    far = np.flatnonzero(match.stars.departure > USUAL_DEPARTURE)
+    settle(match, stars.good, far[(match.stars.good[far] != stars.good[far]).any(axis=(1, 2))], MOST_STEPS)
     return match if (match.found & fitted).any() else None
 
 
@@ -90,7 +91,7 @@ def _find_cores(stars: Stars, fwhm: float) -> tuple[Stars, Floats]:
 
 def _median_star(stars: Stars, fwhm: float) -> Template:
     centred = shift(stars.pixels, -stars.dx, -stars.dy) / np.float32(stars.flux[:, None, None])
-    stack = np.nan_to_num(median(np.where(stars.good, centred, np.nan), axis=0)).astype(float)
+    stack = np.nan_to_num(median_stamp(np.where(stars.good, centred, np.nan))).astype(float)
     oversampling = 2 if fwhm < UNDERSAMPLED else 1
     return Template(refine(stack, oversampling), fwhm, oversampling)
 

@@ -60,11 +60,12 @@ def assemble(solved: Solved, basis: str) -> tuple[PsfModel, Shapes]:
     stars, labels = ccd.stars, ccd.labels
     color = np.where(covariates.known(labels.color), labels.color, np.nan)
     peak = peaks(labels, stars, template) * solved.gain
-    images = image.at(stars.u, stars.v, np.float32)
+    amplitudes, components = image.factors(stars.u, stars.v)
     for term, value in ((model.color, color), (model.brighter_fatter, peak)):
         if term is not None:
-            images += np.multiply.outer(term.amounts(value), term.image, dtype=np.float32)
-    return model, compare(stars, images).shapes(labels.row, used, template.fwhm, color, peak)
+            amplitudes = np.column_stack([amplitudes, term.amounts(value)])
+            components = np.concatenate([components, term.image[None]])
+    return model, compare(stars, amplitudes, components).shapes(labels.row, used, template.fwhm, color, peak)
 
 
 def _shape_layers(solved: Solved) -> tuple[list[Layer], bool, Bools]:

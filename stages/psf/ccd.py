@@ -12,6 +12,7 @@ from fpfpipe.stages.data.stamps import Stamps
 from fpfpipe.stages.numerics.arrays import Bools, Columns, Floats
 from fpfpipe.stages.numerics.polynomial import scaled_positions
 from fpfpipe.stages.numerics.robust import median
+from fpfpipe.stages.numerics.stacks import rescaled
 from fpfpipe.stages.psf.align import align_stars
 from fpfpipe.stages.psf.expansion import Expansion
 from fpfpipe.stages.psf.interpolators.base import Sites
@@ -154,7 +155,7 @@ def _fit_profile(
     power = None
     if settings.target == "power":
         whole = image.with_layers(interpolation.layers(match.template.modes[3:]))
-        comparison = compare(match.stars, whole.at(match.stars.u, match.stars.v, np.float32))
+        comparison = compare(match.stars, *whole.factors(match.stars.u, match.stars.v))
         power = fit_power(comparison, match, sample, settings.basis, among)
     origin = fit_origin(match, sample, centroids, variance, settings.order)
     measured = measure(ccd, match, sample)
@@ -181,10 +182,9 @@ def _screen(ccd: MatchedCcd, match: Match, settings: PsfSettings) -> tuple[Sampl
 def _in_noise_units(stamps: Stamps, rows: NDArray[np.intp], offsets: Floats) -> tuple[Stars, Floats]:
     """The stars in units of their noise, at these offsets from the middle of each stamp; and that noise."""
     good = np.ascontiguousarray(stamps.mask[rows] == 0)
-    pixels = np.ascontiguousarray(stamps.image[rows], np.float32)
-    pixels *= good
+    pixels = rescaled(stamps.image, good, rows=rows)
     # An image without noise still has float32's rounding.
-    sigma = np.fmax(stamps.stars.sigma[rows], 1e-6 * np.ptp(pixels, axis=(1, 2)) + 1e-30).astype(float)
+    sigma = np.fmax(stamps.stars.sigma[rows], 1e-6 * pixels.max(axis=(1, 2)).clip(0) + 1e-30).astype(float)
     pixels /= sigma.astype(np.float32)[:, None, None]
     photon = 1 / (stamps.gain * sigma) if stamps.gain > 0 else np.zeros(len(rows))
     u, v = scaled_positions(stamps.stars.x[rows], stamps.stars.y[rows], stamps.bounds)

@@ -39,9 +39,13 @@ class Expansion:
 
     def at(self, u: Floats, v: Floats, dtype: type = np.float64) -> Floats:
         """The arrays at n positions, (n, ...), with u and v running from −1 to 1 over the CCD."""
-        amplitudes = np.hstack([np.ones((len(u), 1)), *(layer.amplitudes(u, v) for layer in self.layers)])
-        components = np.concatenate([self.mean[None], *(layer.components for layer in self.layers)])
+        amplitudes, components = self.factors(u, v)
         return np.tensordot(amplitudes.astype(dtype), components.astype(dtype), 1)
+
+    def factors(self, u: Floats, v: Floats) -> tuple[Floats, Floats]:
+        """(n, k) and (k, ...), whose product is `at`."""
+        amplitudes = np.hstack([np.ones((len(u), 1)), *(layer.amplitudes(u, v) for layer in self.layers)])
+        return amplitudes, np.concatenate([self.mean[None], *(layer.components for layer in self.layers)])
 
     def with_layers(self, layers: tuple[Layer, ...]) -> "Expansion":
         return Expansion(self.mean, (*layers, *self.layers))

@@ -7,10 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from fpfpipe.stages.jit import disjoint, kernel
-from fpfpipe.stages.numerics.arrays import Bools, Columns, Floats, Singles
+from fpfpipe.stages.jit import disjoint, inner, kernel
+from fpfpipe.stages.numerics.arrays import Bools, Columns, Doubles, Floats, Singles
+from fpfpipe.stages.numerics.stacks import sum_where
 from fpfpipe.stages.psf.resample import coarsen, grid_axis, slope_weights
-from fpfpipe.stages.psf.shift import shift
+from fpfpipe.stages.psf.shift import shift, shift_sums
 
 # All stars share one map of pixel weights, or a bright star's size and position would mean something else
 # than a faint one's. It is that of a star whose photons have this many times the sky's variance at its peak:
@@ -94,7 +95,7 @@ class Template:
     def masked(self, good: Bools) -> Floats:
         """The share of each star's signal, Σ light², that its mask hides."""
         power = self.light.ravel() ** 2
-        return 1 - good.reshape(len(good), -1).astype(np.float32) @ (power / power.sum())
+        return 1 - sum_where(good, power / power.sum())
 
     def without_modes(self, changes: Floats) -> Floats:
         """Changes to the image, (k, m, m), less what a match would take for flux, position or shape."""
@@ -103,9 +104,9 @@ class Template:
 
     def residuals(self, stars: Stars) -> tuple[Floats, Bools]:
         """What the match leaves of each star, in its own pixels and at unit flux, and which pixels count."""
-        amplitudes = np.column_stack([np.ones(len(stars.flux)), stars.shape]).astype(np.float32)
-        images = np.tensordot(amplitudes, self.modes[[0, 3, 4, 5]], 1)
-        residuals, good = shift(images, stars.dx, stars.dy, self.oversampling), stars.good.copy()
+        amplitudes = np.column_stack([np.ones(len(stars.flux)), stars.shape])
+        residuals = shift_sums(amplitudes, self.modes[[0, 3, 4, 5]], stars.dx, stars.dy, self.oversampling)
+        good = stars.good.copy()
         widening = np.maximum((stars.departure / USUAL_DEPARTURE) ** 2, 1)
         scales = np.array([1 / stars.flux, widening], np.float32)
         _subtract(stars.pixels, scales, self._allowance, good, residuals)
@@ -172,13 +173,10 @@ def step_stars(stars: Stars, template: Template) -> tuple[Match, Bools]:
     n, size = stars.pixels.shape[:2]
     residuals, good = template.residuals(stars)
     remainders = shift(residuals, -stars.dx, -stars.dy).reshape(n, -1)
-    scale = np.array([1, template.fwhm, template.fwhm, 1, 1, 1])
-    wanted = remainders @ template.projector.T / scale
+    scale, wanted = np.array([1, template.fwhm, template.fwhm, 1, 1, 1]), np.empty((n, 6))
+    _take_steps(np.array([template.projector, template.coarse_modes], np.float32), scale, remainders, wanted)
     step = np.clip(wanted, -LARGEST_STEP, LARGEST_STEP)
-    remainders -= np.matmul(np.float32(step * scale), template.coarse_modes, out=residuals.reshape(n, -1))
-
     brighter = 1 + step[:, 0]
-    remainders *= (1 / brighter).astype(np.float32)[:, None]
     moved = dataclasses.replace(
         stars,
         good=good,
@@ -195,6 +193,37 @@ def step_stars(stars: Stars, template: Template) -> tuple[Match, Bools]:
     spoilt = np.hypot(step[:, 1], step[:, 2]) + 2 * masked + ALIASED_SHARE * (template.oversampling > 1)
     unsettled = spoilt * np.abs(step).max(axis=1) > SETTLED * np.sqrt(template.shape_variance(moved))
     return Match(template, moved, remainders.reshape(n, size, size), found), unsettled
+
+
+@kernel(unroll=False)
+def _take_steps(modes: Singles, scale: Doubles, remainders: Singles, wanted: Doubles) -> None:
+    """Find the step that each remainder wants, and take out as much as is allowed, at the new flux.
+
+    `modes` is (2, 6, pixels): the projector, and the modes.
+    """
+    for star in range(len(remainders)):
+        _take_step(modes[0], modes[1], scale, remainders[star], wanted[star])
+
+
+@disjoint
+def _take_step(by: Singles, modes: Singles, scale: Doubles, left: Singles, wanted: Doubles) -> None:
+    a = b = c = d = e = f = np.float32(0)
+    for p in range(len(left)):
+        a, b, c = a + left[p] * by[0, p], b + left[p] * by[1, p], c + left[p] * by[2, p]
+        d, e, f = d + left[p] * by[3, p], e + left[p] * by[4, p], f + left[p] * by[5, p]
+    for i, amount in enumerate((a, b, c, d, e, f)):
+        wanted[i] = amount / scale[i]
+    a, b, c = _allowed(a, scale[0]), _allowed(b, scale[1]), _allowed(c, scale[2])
+    d, e, f = _allowed(d, scale[3]), _allowed(e, scale[4]), _allowed(f, scale[5])
+    dimmer = np.float32(1 / (1 + a))
+    for p in range(len(left)):
+        place = a * modes[0, p] + b * modes[1, p] + c * modes[2, p]
+        left[p] = (left[p] - place - (d * modes[3, p] + e * modes[4, p] + f * modes[5, p])) * dimmer
+
+
+@inner
+def _allowed(amount: np.float32, scale: float) -> np.float32:
+    return np.float32(min(max(float(amount), -LARGEST_STEP * scale), LARGEST_STEP * scale))
 
 
 def _widened(light: Floats) -> Floats:

@@ -11,7 +11,7 @@ from fpfpipe.stages.jit import kernel
 from fpfpipe.stages.numerics.arrays import Bools, Floats
 from fpfpipe.stages.psf.match import Stars
 from fpfpipe.stages.psf.moments import second_and_fourth
-from fpfpipe.stages.psf.shift import shift
+from fpfpipe.stages.psf.shift import shift_sums
 
 
 @dataclass(frozen=True)
@@ -56,9 +56,10 @@ class Comparison:
         return Shapes(row, *star[:3], *model[:3], self.chi2, used, *star[3:], *model[3:], color, peak)
 
 
-def compare(stars: Stars, images: Floats) -> Comparison:
-    """Draw the model's image for each star at the position of its match, and fit its flux."""
-    models = shift(images, stars.dx, stars.dy, images.shape[-1] // stars.pixels.shape[-1])
+def compare(stars: Stars, amplitudes: Floats, components: Floats) -> Comparison:
+    """Draw each star's model, a sum of the components, at the position of its match, and fit its flux."""
+    oversampling = components.shape[-1] // stars.pixels.shape[-1]
+    models = shift_sums(amplitudes, components, stars.dx, stars.dy, oversampling)
     images, (chi2, noise_power) = stars.pixels.copy(), np.empty((2, len(models)))
     _scale_models(images, models, stars.good, stars.flux, stars.photon, chi2, noise_power)
     return Comparison(images, models, chi2, noise_power)

@@ -11,22 +11,31 @@ import numpy as np
 
 from fpfpipe.stages.jit import inner, kernel
 from fpfpipe.stages.numerics.arrays import Doubles, Floats, Singles
+from fpfpipe.stages.numerics.filters import correlate
 from fpfpipe.stages.numerics.lanes import LANES, load, load_one, spread, store
 from fpfpipe.stages.psf.resample import REACH, render, windowed_sinc
 
 FRACTIONS = 1024  # of a pixel, between which the taps are interpolated: good to float32's precision
 TAPS = 2 * LANES  # the last are 0
+MOST_SUMMED = 64  # images; more would not stay in the cache
 ROWS = 4  # of a product, that are summed at once
 
 
 def shift(images: Floats, dx: Floats, dy: Floats, oversampling: int = 1) -> Singles:
     """Stamps with the origins of the n images at (dx, dy) from their middle pixels."""
-    images, size = np.require(images, np.float32, ["C", "W"]), images.shape[-1] // oversampling
-    shifts = np.array([dx, dy], float)
-    if oversampling > 1 or size < LANES or not np.isfinite(shifts).all():
-        return render(images, dx, dy, size, oversampling)
-    stamps, line = np.empty_like(images), np.zeros(TAPS + 2 * LANES, np.float32)
-    _shift_each(images, shifts, _table(), line, np.empty((size, size), np.float32), stamps)
+    return shift_sums(np.empty((len(images), 0)), images, dx, dy, oversampling)
+
+
+def shift_sums(amplitudes: Floats, images: Floats, dx: Floats, dy: Floats, oversampling: int) -> Singles:
+    """The same for n sums of k images, which are then never all in memory. With k = 0 they are as they are."""
+    images, amplitudes = (np.require(each, np.float32, ["C", "W"]) for each in (images, amplitudes))
+    shifts, size, k = np.array([dx, dy], float), images.shape[-1] // oversampling, amplitudes.shape[1]
+    if oversampling > 1 or size < LANES or k > MOST_SUMMED or not np.isfinite(shifts).all():
+        return render(np.tensordot(amplitudes, images, 1) if k else images, dx, dy, size, oversampling)
+    stamps, line = np.empty((len(dx), size, size), np.float32), np.zeros(TAPS + 2 * LANES, np.float32)
+    _shift_each(
+        amplitudes, images.ravel(), shifts, _table(), line, np.empty((2, size**2), np.float32), stamps
+    )
     return stamps
 
 
@@ -40,19 +49,28 @@ def _table() -> Singles:
 
 @kernel(unroll=False)
 def _shift_each(
-    images: Singles, shifts: Doubles, table: Singles, line: Singles, between: Singles, stamps: Singles
+    amplitudes: Singles,
+    images: Singles,
+    shifts: Doubles,
+    table: Singles,
+    line: Singles,
+    work: Singles,
+    stamps: Singles,
 ) -> None:
     """Where the size is no multiple of a tile's, the last tile overlaps the one before."""
-    size = images.shape[1]
-    for star in range(len(images)):
+    size, summed, between = stamps.shape[1], work[0], work[1]
+    for star in range(len(stamps)):
         start = star * size * size
+        image = summed if amplitudes.size else images[start:]
+        if amplitudes.size:
+            correlate(images, size * size, amplitudes[star], summed)
         first = _fill_line(table, -shifts[1, star], size, line)
         for row in range(0, size, ROWS):
             j = min(row, size - ROWS)
             lowest, end = max(j + first, 0), min(j + first + ROWS - 1 + 2 * REACH, size)
             for column in range(0, size, LANES):
                 i = min(column, size - LANES)
-                left, right = (line, LANES - first - j, -1), (images, start + i, size)
+                left, right = (line, LANES - first - j, -1), (image, i, size)
                 _tile(left, right, lowest, end, (between, j * size + i, size))
         first = _fill_line(table, shifts[0, star], size, line)
         for column in range(0, size, LANES):
