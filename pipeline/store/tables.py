@@ -40,18 +40,22 @@ def _to_arrow(column: NDArray[Any]) -> pa.Array:
     if column.dtype == object:
         cells = column.tolist()
         kind = pa.binary() if cells and isinstance(cells[0], bytes) else pa.string()
-        if kind == pa.string() and (text := "".join(cells)).isascii():  # then a character is a byte
-            content = text.encode()
-        else:
-            cells = cells if kind == pa.binary() else [cell.encode() for cell in cells]
-            content = b"".join(cells)
-        ends = np.fromiter(itertools.chain([0], map(len, cells)), np.int32, len(cells) + 1)
-        buffers = [ends.cumsum(dtype=np.int32), content]
+        buffers = _offsets_and_bytes(cells)
     elif column.dtype == bool:
         kind, buffers = pa.bool_(), [np.packbits(column, bitorder="little")]
     else:
         kind, buffers = pa.from_numpy_dtype(column.dtype), [np.ascontiguousarray(column)]
     return pa.Array.from_buffers(kind, len(column), [None, *map(pa.py_buffer, buffers)])
+
+
+def _offsets_and_bytes(cells: list[Any]) -> list[Any]:
+    distinct = {cell: cell if isinstance(cell, bytes) else cell.encode() for cell in set(cells)}
+    if len(distinct) == 1:  # as a CCD's names are
+        (cell,) = distinct.values()
+        return [np.arange(len(cells) + 1, dtype=np.int32) * len(cell), cell * len(cells)]
+    cells = list(map(distinct.__getitem__, cells))
+    lengths = np.fromiter(itertools.chain([0], map(len, cells)), np.int32, len(cells) + 1)
+    return [lengths.cumsum(dtype=np.int32), b"".join(cells)]
 
 
 def read_arrow(

@@ -13,9 +13,10 @@ from numpy.typing import NDArray
 from fpfpipe.stages.data.ccd import Box
 from fpfpipe.stages.extract.frame import Frame, cut, nearest_pixel
 from fpfpipe.stages.extract.measure import Candidates
-from fpfpipe.stages.jit import disjoint, kernel
+from fpfpipe.stages.jit import disjoint, inner, kernel
 from fpfpipe.stages.numerics import cholesky
 from fpfpipe.stages.numerics.arrays import Bools, Doubles, Singles
+from fpfpipe.stages.numerics.lanes import LANES, load, pair_sums, store
 from fpfpipe.stages.numerics.robust import median, scatter, weighted_median
 
 BLOCKS = 16  # along each side of a square twice as wide as the stamp
@@ -201,18 +202,24 @@ def _average(
             out[cell] = out[cell] / count if count > 0.75 * block * block else np.float32(np.nan)
 
 
-@disjoint
+@inner
 def _sum_blocks(image: Singles, work: Singles, out: Singles) -> None:
     """Down the columns, where that vectorises, and then along the rows."""
     size, block = len(image), len(image) // BLOCKS
     for band in range(BLOCKS):
-        sums = work[band * size :]
-        for j in range(band * block, (band + 1) * block):
-            line = image[j]
-            for i in range(size):
-                sums[i] = line[i] + (sums[i] if j > band * block else np.float32(0))
+        for i in range(0, size, LANES):
+            sums = load(image, band * block * size + i)
+            for j in range(band * block + 1, (band + 1) * block):
+                sums += load(image, j * size + i)
+            store(work, band * size + i, sums)
+    if block == 4:  # as for most stamps
+        for cell in range(0, len(out), LANES):
+            low = pair_sums(load(work, 4 * cell), load(work, 4 * cell + LANES))
+            high = pair_sums(load(work, 4 * cell + 2 * LANES), load(work, 4 * cell + 3 * LANES))
+            store(out, cell, pair_sums(low, high))
+        return
     for cell in range(len(out)):
-        out[cell] = 0
-    for i in range(block):
-        for cell in range(len(out)):
-            out[cell] += work[np.uint64(cell * block + i)]
+        total = np.float32(0)
+        for i in range(block):
+            total += work[np.uintp(cell * block + i)]
+        out[cell] = total

@@ -49,9 +49,10 @@ def model_sky(ccd: Ccd) -> Frame | None:
             return None
         level = _filter(level, y_cells, x_cells, _despike)
         noise = _filter(noise, y_cells, x_cells, lambda block: _blur(_despike(block)))
-        first, second, weight = (each[i::period] for each in x_axis)
-        low = level.take(first, axis=1)
-        np.add(low, weight * (level.take(second, axis=1) - low), out=sky_rows[j, :, i::period])
+        low, rise = (level.take(nodes[i::period], axis=1) for nodes in (x_axis.first, x_axis.second))
+        rise -= low
+        rise *= x_axis.weight[i::period]
+        np.add(low, rise, out=sky_rows[j, :, i::period])
         noises.append(noise)
     noise = np.sqrt(np.mean(np.square(noises, dtype=np.float64), axis=0)).astype(np.float32)
     ceiling = np.float32(min(float(HUGE), MAX_SIGNIFICANCE * float(noise.min())))

@@ -61,7 +61,7 @@ def pixels_from(stored: Stored, index: int) -> Lanes:
 @inner
 def has_data(value: Any, blank: np.float32, ceiling: np.float32) -> Any:
     """Of one value, or of lanes."""
-    return (abs(value) < ceiling) & ~(value == blank)  # noqa: SIM201, since lanes have no !=
+    return (abs(value) < ceiling) & ~(value == blank)
 
 
 def _decode(context: Any, builder: Any, kind: Any, values: Any, count: int) -> Any:

@@ -40,7 +40,7 @@ def of_signature(kinds: Any) -> list[Any]:
 
 def _definition(kind: Any) -> Any:
     """The fields of a named tuple, or the module that gives a type of ours its operators."""
-    element = type(getattr(kind, "dtype", kind))
+    element: Any = type(getattr(kind, "dtype", kind))
     text = _text_of(element) if _is_ours(element.__module__) else None
     return _describe(getattr(kind, "instance_class", None), {}), text
 

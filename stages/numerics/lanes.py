@@ -117,11 +117,17 @@ def _define_operators() -> None:
 _define_operators()
 
 
+def _whole(builder: Any, value: Any) -> Any:
+    """Keep LLVM from storing only the lanes that have changed, which takes ten times as long on AMD."""
+    return _call(builder, "arithmetic.fence", value)
+
+
 @intrinsic
 def where(typing: Any, choice: Any, yes: Any, no: Any) -> Any:
-    return lanes_type(
-        _choice, lanes_type, lanes_type
-    ), lambda context, builder, signature, values: builder.select(*values)
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _whole(builder, builder.select(*values))
+
+    return lanes_type(_choice, lanes_type, lanes_type), emit
 
 
 @intrinsic
@@ -262,6 +268,8 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
     """The reverse of `load`."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        builder.store(values[2], run_at(context, builder, array, values[0], values[1]), align=4)
+        builder.store(
+            _whole(builder, values[2]), run_at(context, builder, array, values[0], values[1]), align=4
+        )
 
     return (types.void(array, types.intp, lanes_type), emit) if _is_singles(array) and array.mutable else None

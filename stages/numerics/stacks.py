@@ -23,7 +23,7 @@ def rescaled(
     level: ArrayLike = 0.0,
     rows: NDArray[np.intp] | None = None,
 ) -> Singles:
-    """scale × stamps[rows] − level where `good`, and 0 elsewhere. All but `stamps` go by those rows."""
+    """(scale × stamps[rows] − level) × good. All but `stamps` go by those rows."""
     rows = np.arange(len(stamps)) if rows is None else rows
     factors, out = np.empty((2, len(rows)), np.float32), np.empty(good.shape, np.float32)
     factors[0], factors[1] = scale, level
@@ -41,10 +41,7 @@ def _rescale(stamps: Singles, rows: NDArray[np.intp], good: Bools, factors: Sing
 @disjoint
 def _rescale_one(stamp: Singles, good: Bools, scale: np.float32, level: np.float32, out: Singles) -> None:
     for p in range(len(out)):
-        out[p] = stamp[p] * scale - level
-    for p in range(len(out)):  # in one loop with the first, the compiler would make the load conditional
-        value = out[p]
-        out[p] = value if good[p] else np.float32(0)
+        out[p] = (stamp[p] * scale - level) * np.float32(good[p])
 
 
 def sum_where(good: Bools, weights: Floats) -> Singles:

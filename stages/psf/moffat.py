@@ -43,7 +43,7 @@ def nearest_moffat(image: Floats, variance: Floats, fwhm: float, oversampling: i
 
 @kernel(unroll=False)
 def _moffat(
-    parameters: Doubles, axis: Doubles, light: Doubles, root: Doubles, profile: Doubles, rows: Doubles
+    parameters: Doubles, axis: Floats, light: Doubles, root: Doubles, profile: Doubles, rows: Doubles
 ) -> None:
     """Fill the profile, and the rows with its derivative by each parameter and its miss, times `root`."""
     peak, x0, y0, a = parameters[0], parameters[1], parameters[2], parameters[3]

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fpfpipe.stages.jit import kernel
 from fpfpipe.stages.numerics import robust
-from fpfpipe.stages.numerics.arrays import Bools, Floats
+from fpfpipe.stages.numerics.arrays import Bools, Floats, Singles
 from fpfpipe.stages.psf.bases.deviations import Deviations
 from fpfpipe.stages.psf.interpolators.base import Interpolator, Sites
 from fpfpipe.stages.psf.match import Match
@@ -121,14 +122,25 @@ def _misfit(match: Match, sample: Sample) -> Floats:
     """The χ² of each used star's remainder about the trends."""
     sites, used = sample.sites, sample.used
     deviations = Deviations(match.remainders[used], sites, match.stars.shape[used])
-    _, left = deviations.split()
     amounts, parts = match.stars.variance(match.template.light, MISFIT_TOLERANCE, used)
     amounts *= sites.weight[:, None]
     # A star's own noise is partly fitted, and the other stars' noise comes in with the trends.
     leverage = deviations.leverage
     amounts += np.outer(leverage / (1 - leverage), amounts.mean(axis=0))
-    variance = np.float32(amounts) @ parts
-    return np.vecdot(left, np.divide(left, variance, out=variance)) / (1 - leverage) ** 2
+    chi2, fitted = np.empty(len(amounts)), deviations.trends @ deviations.trend_images
+    _sum_squares(deviations.weighted, fitted, np.ascontiguousarray(amounts, np.float32), parts, chi2)
+    return chi2 / (1 - leverage) ** 2
+
+
+@kernel(unroll=False)
+def _sum_squares(stars: Floats, fitted: Floats, amounts: Singles, parts: Singles, chi2: Floats) -> None:
+    """Of the differences, over the variances whose two factors `Stars.variance` gives."""
+    for k in range(len(stars)):
+        total, a, b, c = np.float32(0), amounts[k, 0], amounts[k, 1], amounts[k, 2]
+        for p in range(stars.shape[1]):
+            left = stars[k, p] - fitted[k, p]
+            total += left * left / (a * parts[0, p] + b * parts[1, p] + c * parts[2, p])
+        chi2[k] = total
 
 
 def _worst(chi2: Floats, limit: float) -> Bools:

@@ -27,7 +27,7 @@ def shift(images: Floats, dx: Floats, dy: Floats, oversampling: int = 1) -> Sing
 
 
 def shift_sums(amplitudes: Floats, images: Floats, dx: Floats, dy: Floats, oversampling: int) -> Singles:
-    """The same for n sums of k images, which are then never all in memory. With k = 0 they are as they are."""
+    """The same for n sums of k images, each made as it is needed. With k = 0 the n images are not summed."""
     images, amplitudes = (np.require(each, np.float32, ["C", "W"]) for each in (images, amplitudes))
     shifts, size, k = np.array([dx, dy], float), images.shape[-1] // oversampling, amplitudes.shape[1]
     if oversampling > 1 or size < LANES or k > MOST_SUMMED or not np.isfinite(shifts).all():

@@ -19,6 +19,7 @@ from fpfpipe.stages.psf.selection import interpolate
 FEWEST_STARS = 20  # with fewer, one star's faint neighbour passes for a component
 NOISE_EXAMPLES = 24
 SIGNIFICANT_TREND = 2.5  # σ; the images of the other trends would only dilute the search
+ROUNDING = 1e-5  # of the stars' power in a pixel; less cannot be told from what the trends take
 WEAKEST = 15.0  # χ² of a component that has been cleaned; noise leaves less
 
 
@@ -27,16 +28,18 @@ def principal_components(deviations: Deviations, among: Sequence[Interpolator]) 
     n, size = deviations.images.shape[:2]
     if n < FEWEST_STARS:
         return ()
-    images, left = deviations.split()
-    images = np.float32(_levelling(deviations)) @ images[1:]  # the first is the mean
+    images = np.float32(_levelling(deviations)) @ deviations.trend_images[1:]  # the first is the mean
     images = images.reshape(-1, size, size)
-    variance = np.einsum("ip,ip->p", left, left).astype(float) / (n - 1 - len(images))
+    whole, followed = (
+        np.einsum("ip,ip->p", each, each) for each in (deviations.weighted, deviations.trend_images)
+    )
+    variance = np.maximum(whole - followed, ROUNDING * whole).astype(float) / (n - 1 - len(images))
     variance = np.maximum(variance, 1e-6 * variance.max() + np.finfo(np.float32).tiny).reshape(size, size)
     images = images[_excess_power(images**2 / variance) > SIGNIFICANT_TREND]
     if not len(images):
         return ()
 
-    noise = Noise.like(_noise_examples(deviations, left).reshape(-1, size, size))
+    noise = Noise.like(_noise_examples(deviations).reshape(-1, size, size))
     whitened = (denoise(images, noise) / np.sqrt(variance)).reshape(len(images), -1)
     power, mixes = np.linalg.eigh(whitened @ whitened.T)
     cleaned = (denoise(image[None], noise)[0] for image in np.tensordot(mixes.T[power > WEAKEST], images, 1))
@@ -73,11 +76,12 @@ def _excess_power(chi2: Floats) -> Floats:
     return np.tensordot(chi2 - 1, window, 2) / np.sqrt(2 * np.sum(window**2))
 
 
-def _noise_examples(deviations: Deviations, left: Floats) -> Floats:
+def _noise_examples(deviations: Deviations) -> Floats:
     """What a trend's image would be without the trend: the stars' leftovers, summed with random signs.
 
     Unlike a variance, these know of errors in the sky, of faint neighbours and of resampled pixels.
     """
-    signs = np.random.default_rng(0).choice([-1, 1], (NOISE_EXAMPLES, len(left)))
     leverage = deviations.leverage
-    return np.float32(signs * np.sqrt(leverage / leverage.sum() / (1 - leverage))) @ left
+    signs = np.random.default_rng(0).choice([-1, 1], (NOISE_EXAMPLES, len(leverage)))
+    mixes = (signs * np.sqrt(leverage / leverage.sum() / (1 - leverage))).astype(np.float32)
+    return (mixes - mixes @ deviations.trends @ deviations.trends.T) @ deviations.weighted

@@ -48,11 +48,10 @@ class Deviations:
         """The share of each star's own noise that the trends take up."""
         return np.minimum(np.sum(self.trends**2, axis=1), 0.999)
 
-    def split(self) -> tuple[Floats, Floats]:
-        """The image that goes with each trend, (t, pixels), and what the trends leave, (n, pixels)."""
-        images = self.trends.T @ self.weighted
-        fitted = self.trends @ images
-        return images, np.subtract(self.weighted, fitted, out=fitted)
+    @functools.cached_property
+    def trend_images(self) -> Floats:
+        """(t, pixels): the image that goes with each trend."""
+        return self.trends.T @ self.weighted
 
 
 # The layers' components are (k, size, size). What they leave of the images' mean is dealt with afterwards.
