@@ -70,7 +70,7 @@ def median_stamp(stamps: Floats) -> Singles:
 
 @functools.lru_cache(maxsize=8)
 def _network(n: int) -> NDArray[np.intp]:
-    """Batcher's merge exchange (Knuth's algorithm 5.2.2M): putting these pairs in order sorts any n values."""
+    """Batcher's merge exchange (Knuth's algorithm 5.2.2M): ordering these pairs sorts any n values."""
     pairs: list[tuple[int, int]] = []
     powers = [1 << bit for bit in reversed(range((n - 1).bit_length()))]
     for p in powers:

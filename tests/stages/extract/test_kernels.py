@@ -7,6 +7,7 @@ from scipy import ndimage, optimize, stats
 from fpfpipe.stages.data.ccd import Ccd, PixelFlag
 from fpfpipe.stages.extract import detect, layout, local_sky, masks, sky
 from fpfpipe.stages.extract.cutouts import cut_stamps
+from fpfpipe.stages.extract.frame import cut_squares
 from fpfpipe.stages.extract.measure import distinct, measure
 from fpfpipe.stages.extract.template import build_template, cubic_taps
 from fpfpipe.stages.numerics.gaussian import FWHM_PER_SIGMA
@@ -149,11 +150,21 @@ def test_stamps_are_the_pixels_less_the_sky_and_a_plane(frame, light, found):
     np.testing.assert_allclose(np.where(cutouts.mask, np.nan, cutouts.image), expected, atol=0.01)
 
 
-def test_block_means_are_those_of_the_good_pixels(frame, light):
+@pytest.mark.parametrize("size", [8, 15, 16, 17, 40])
+def test_a_square_is_cut_whole_wherever_it_lies(frame, light, size):
+    y0, x0 = (np.mgrid[: SHAPE[0] + size : 7, : SHAPE[1] + size : 3] - size).reshape(2, -1)
+    images, flags = cut_squares(frame, x0, y0, size)
+    np.testing.assert_allclose(np.where(flags, np.nan, images), boxes(light, x0, y0, size), atol=0.01)
+
+
+@pytest.mark.parametrize("block", [4, 5])
+def test_block_means_are_those_of_the_good_pixels(frame, light, block):
     x0, y0 = np.array([-10, 80, 40]), np.array([-21, 11, 250])
-    blocks = np.ma.masked_invalid(boxes(light, x0, y0, 64)).reshape(3, 16, 4, 16, 4)
-    expected = np.where(blocks.count(axis=(2, 4)) > 12, blocks.mean(axis=(2, 4)), np.nan).reshape(3, -1)
-    np.testing.assert_allclose(local_sky._block_means(frame, x0, y0, 4), expected, atol=0.01)
+    blocks = np.ma.masked_invalid(boxes(light, x0, y0, 16 * block)).reshape(3, 16, block, 16, block)
+    expected = np.where(blocks.count(axis=(2, 4)) > 0.75 * block**2, blocks.mean(axis=(2, 4)), np.nan)
+    np.testing.assert_allclose(
+        local_sky._block_means(frame, x0, y0, block), expected.reshape(3, -1), atol=0.01
+    )
 
 
 def test_neighbours_are_the_regions_of_excess_that_hold_a_seed(frame, found):

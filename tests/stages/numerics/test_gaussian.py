@@ -25,3 +25,15 @@ def test_the_fit_is_galsims(ny, nx, shear):
 def test_a_stamp_without_light_has_no_fit(level):
     middle = np.array([16.0])
     assert np.isnan(fit_gaussians(np.full((1, 32, 32), level), middle, middle, 2.0)).all()
+
+
+@pytest.mark.parametrize(
+    ("size", "xx", "yy", "xy"), [(11, 1.4, 1.2, 0.3), (17, 3, 2, -1), (48, 14, 14, 12), (128, 150, 100, -40)]
+)
+def test_a_gaussian_is_found_in_a_narrow_stamp_and_however_long_or_wide(size, xx, yy, xy):
+    x0, y0 = size / 2 - 0.3, size / 2 - 0.8
+    y, x = np.indices((size, size)) - np.array([y0, x0])[:, None, None]
+    image = np.exp(-0.5 * (yy * x * x - 2 * xy * x * y + xx * y * y) / (xx * yy - xy * xy))
+    middle = np.full(1, size // 2, float)
+    found = fit_gaussians(image[None], middle, middle, np.sqrt(yy) / 1.3)[1:, 0]
+    np.testing.assert_allclose(found, [x0, y0, xx, yy, xy], rtol=3e-4, atol=3e-4)

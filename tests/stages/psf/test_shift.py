@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from fpfpipe.stages.psf.resample import render
-from fpfpipe.stages.psf.shift import shift
+from fpfpipe.stages.psf.shift import shift, shift_sums
 
 
 @pytest.mark.parametrize("size", [5, 17, 32, 48])
@@ -28,3 +28,12 @@ def test_a_star_lands_where_it_is_sent():
 def test_a_wild_shift_spoils_no_other_stamp(wild):
     images, dx = np.random.default_rng(0).normal(size=(3, 16, 16)), np.array([0.2, wild, -0.4])
     np.testing.assert_allclose(shift(images, dx, dx)[::2], shift(images[::2], dx[::2], dx[::2]), atol=5e-6)
+
+
+@pytest.mark.parametrize(("size", "k", "oversampling"), [(17, 1, 1), (32, 5, 1), (32, 70, 1), (12, 3, 2)])
+def test_sums_are_moved_as_their_images_would_be(size, k, oversampling):
+    rng, samples = np.random.default_rng(k), size * oversampling
+    amplitudes, images = rng.normal(size=(9, k)) / k, rng.normal(size=(k, samples, samples))
+    dx, dy = rng.uniform(-2, 2, (2, 9))
+    expected = render(np.tensordot(amplitudes, images, 1), dx, dy, size, oversampling)
+    np.testing.assert_allclose(shift_sums(amplitudes, images, dx, dy, oversampling), expected, atol=5e-6)
