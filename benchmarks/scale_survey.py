@@ -54,17 +54,29 @@ def headroom(folder: Path, options: argparse.Namespace) -> None:
     with sleeping_cluster(workers, options.sleep, folder / "template") as client:
         for packing, packed in PACKINGS.items():
             inputs = write_inputs(folder / "inputs", n_visits, packed)
+            idle = _idle_share()
             cpu, start = time.process_time(), time.time()
             status = fpfpipe.run(inputs, folder / f"headroom{packed}", client)
             cpu, wall = time.process_time() - cpu, time.time() - start
             assert not status.failed
             edges = np.array(sleeps(client)).T
             busy = np.cumsum(np.repeat([1, -1], edges.shape[1])[np.argsort(edges.ravel())])
-            kept_busy = options.ccd * CCDS * n_visits / cpu
-            figures = [f"{wall:.0f}", f"{busy.max():,}", f"{cpu / wall:.0%}", f"{cpu / n_visits * 1e3:.1f}"]
-            rows.append([packing, *figures, f"{kept_busy:,.0f}"])
-    header = ["packing", "run, s", "most at work", "client's core", "client, ms a visit", "workers kept busy"]
+            # Dask spaces the heartbeats so that they take one share of the core, however many workers there are.
+            each = (cpu - idle * wall) / n_visits
+            figures = [f"{wall:.0f}", f"{busy.max():,}", f"{cpu / n_visits * 1e3:.1f}", f"{idle:.1%}"]
+            rows.append(
+                [packing, *figures, f"{each * 1e3:.1f}", f"{(1 - idle) * options.ccd * CCDS / each:,.0f}"]
+            )
+    header = ["packing", "run, s", "most at work", "client, ms a visit", "its core when idle"]
+    header += ["ms a visit beyond that", "workers kept busy"]
     print_table(header, rows)
+
+
+def _idle_share(seconds: float = 20) -> float:
+    """Of a core, that the scheduler takes with nothing to do."""
+    cpu = time.process_time()
+    time.sleep(seconds)
+    return (time.process_time() - cpu) / seconds
 
 
 def lone(folder: Path, options: argparse.Namespace) -> None:
@@ -129,8 +141,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--workers", type=int, default=1000)
-    parser.add_argument("--rounds", type=int, default=3, help="visits for each worker")
-    parser.add_argument("--ccd", type=float, default=0.1, help="the seconds that a real CCD takes")
+    parser.add_argument("--rounds", type=int, default=8, help="visits for each worker")
+    parser.add_argument("--ccd", type=float, default=0.08, help="the seconds that a real CCD takes")
     parser.add_argument(
         "--sleep", type=float, default=0.4, help="longer, so that two cores can serve them all"
     )

@@ -45,6 +45,7 @@ class Conductor:
         self._requests: Iterator[Request] | None = None  # more to come, where there is no intake
         self._waiting: deque[Request] = deque()  # to be planned
         self._backlog = 0  # the CCDs of those, and of those that are being planned
+        self._planned_ccds = 1  # so far
         self._plans = self._commits = 0  # tasks under way
         # For each visit that must be left alone, the visit that needs that.
         self._holders: dict[str, str] = {}
@@ -164,6 +165,7 @@ class Conductor:
         records_only = []
         for request, (order, status, turned_away) in zip(batch, verdicts, strict=True):
             self._backlog -= request.n_ccds
+            self._planned_ccds += max(request.n_ccds, order.n_ccds if order else 0)
             if order is None:
                 if self._lease:  # its record has none of the exposures that were to leave
                     self._leaving.pop(request.visit, None)
@@ -198,7 +200,11 @@ class Conductor:
             self._pool.connect(in_process=is_lone and (is_small or self._pool.options.workers == 1))
         if ready:
             ending = self._intake.is_listed if self._intake else self._requests is None
-            self._dispatcher.start(ending, all_planned)
+            # What is still to be planned is likely to be stale as often as what was.
+            unplanned = self._backlog + (self._intake.unscanned_ccds if self._intake else 0)
+            self._dispatcher.start(
+                ending, all_planned, unplanned * self._dispatcher.all_ccds / self._planned_ccds
+            )
 
     def _drafted(self, order: Order, outcome: Draft | str) -> None:
         if isinstance(outcome, Draft):

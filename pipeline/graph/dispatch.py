@@ -15,8 +15,8 @@ from fpfpipe.graph.work import KILLED, Draft, Order, describe_error
 
 log = logging.getLogger("fpfpipe")
 
-# A task costs the client and the scheduler some 3 ms, and a CCD costs a worker 100. With this many CCDs in a
-# task for each thread of the cluster, tasks take a fifteenth of their time, whatever the cluster's size.
+# A task costs the client and the scheduler some 4 ms, and a CCD costs a worker 80. With this many CCDs in a
+# task for each thread of the cluster, tasks take a tenth of their time, whatever the cluster's size.
 _CCDS_PER_THREAD = 0.5
 _MOST_CCDS = 512  # in a task: a few minutes, which is what a lost worker costs
 _SHARES_PER_THREAD = 2  # of the visits that are split, so that the threads finish at about one time
@@ -35,7 +35,7 @@ class Dispatcher:
         self._pool, self._on_done, self._on_share = pool, on_done, on_share
         self.ready: deque[Order] = deque()
         self.ready_ccds = 0
-        self._tasks = self._orders = self._ccds = 0  # under way; and all so far, twice
+        self._tasks = self._orders = self.all_ccds = 0  # under way; and all so far, twice
         self._priorities = itertools.count(0, -1)  # visits finish in order, not all at the end
         self._share_ccds: dict[str, int] | None = None  # for the last visits, the CCDs in each share
         self._suspects: deque[Order] = deque()
@@ -43,10 +43,13 @@ class Dispatcher:
     def add(self, order: Order) -> None:
         self.ready.append(order)
         self.ready_ccds += order.n_ccds
-        self._orders, self._ccds, self._share_ccds = self._orders + 1, self._ccds + order.n_ccds, None
+        self._orders, self.all_ccds, self._share_ccds = self._orders + 1, self.all_ccds + order.n_ccds, None
 
-    def start(self, ending: bool, all_planned: bool) -> None:
-        """Fill the window. While the planning is `ending`, the last visits wait, since they may be split."""
+    def start(self, ending: bool, all_planned: bool, unplanned_ccds: float) -> None:
+        """Fill the window. While the planning is `ending`, the last visits wait, since they may be split.
+
+        A task takes at most a thread's part of the work that is left, so tasks shrink towards the end.
+        """
         threads = self._pool.expected_threads
         if all_planned and self._share_ccds is None:
             self._share_ccds = self._plan_shares(threads)
@@ -55,7 +58,7 @@ class Dispatcher:
             if share_ccds := (self._share_ccds or {}).get(self.ready[0].visit):
                 self._split(self._take(), share_ccds)
                 continue
-            most = min(_MOST_CCDS, _CCDS_PER_THREAD * threads, self.ready_ccds / threads)
+            most = min(_MOST_CCDS, _CCDS_PER_THREAD * threads, (self.ready_ccds + unplanned_ccds) / threads)
             batch = [self._take()]
             most -= batch[0].n_ccds
             while len(self.ready) > held and (most := most - self.ready[0].n_ccds) >= 0:
@@ -83,7 +86,7 @@ class Dispatcher:
         split = [
             order
             for number, order in enumerate(self.ready)
-            if number >= first_of_tail or order.n_ccds > _OUTSIZED * self._ccds / threads
+            if number >= first_of_tail or order.n_ccds > _OUTSIZED * self.all_ccds / threads
         ]
         size = math.ceil(sum(order.n_ccds for order in split) / (_SHARES_PER_THREAD * threads))
         return {order.visit: size for order in split if order.n_ccds > size}

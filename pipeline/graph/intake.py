@@ -42,6 +42,7 @@ class Intake:
         # One header is read here, so that a lone new file can be done without starting worker processes.
         self._headers_here = None if is_dry else 1
         self._ccds_per_file = 1.0
+        self._unscanned = 0  # files
         self.is_listed = False
         self.n_images = 0
         self.first_skipped = ""
@@ -49,6 +50,11 @@ class Intake:
     @property
     def is_done(self) -> bool:
         return self.is_listed and not self._scans
+
+    @property
+    def unscanned_ccds(self) -> float:
+        """Roughly, of the files that are listed and not yet grouped."""
+        return self._unscanned * self._ccds_per_file
 
     def feed(self) -> None:
         """Send the next files to be scanned, as far as there is room."""
@@ -58,6 +64,7 @@ class Intake:
             self._files = min(_MOST_FILES, 2 * self._files)
             while len(self._named) <= size and (block := next(self._blocks, None)):
                 self._named += (named := self._ledger.name(block))
+                self._unscanned += len(named)
                 self._on_files(len(named))
             chunk = [self._named.popleft() for _ in range(min(size, len(self._named)))]
             self.is_listed = not self._named
@@ -82,6 +89,7 @@ class Intake:
         while self._scans and self._scans[0]:
             (scan,) = self._scans.popleft()
             self._skip(scan.skipped)
+            self._unscanned -= len(scan.skipped) + sum(group.n_files for group in scan.groups)
             if n_files := sum(group.n_files for group in scan.groups):
                 self.n_images += n_files
                 self._ccds_per_file = sum(group.n_ccds for group in scan.groups) / n_files
