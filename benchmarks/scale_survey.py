@@ -61,7 +61,7 @@ def headroom(folder: Path, options: argparse.Namespace) -> None:
             assert not status.failed
             edges = np.array(sleeps(client)).T
             busy = np.cumsum(np.repeat([1, -1], edges.shape[1])[np.argsort(edges.ravel())])
-            # Dask spaces the heartbeats so that they take one share of the core, however many workers there are.
+            # Dask spaces the heartbeats so that they take one share of the core, whatever the cluster.
             each = (cpu - idle * wall) / n_visits
             figures = [f"{wall:.0f}", f"{busy.max():,}", f"{cpu / n_visits * 1e3:.1f}", f"{idle:.1%}"]
             rows.append(

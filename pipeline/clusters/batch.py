@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import dask.config
+from dask.utils import parse_bytes
 from dask_jobqueue.core import Job
 from distributed import Client, Security
 from distributed.utils import get_ip_interface
@@ -101,12 +102,18 @@ def job_options(file: ClusterFile) -> dict[str, Any]:
     processes = option("processes", cores)
     if not 1 <= processes <= cores:
         raise UsageError(f"{file.table} needs cores >= processes >= 1, not {cores} and {processes}")
+    try:
+        parse_bytes(option("memory"))
+    except ValueError as error:
+        raise UsageError(f"{file.table} memory: {error}") from None
+    if interface := option("interface"):
+        _host(file, interface)
     return file.options | {
         "processes": processes,
         "job_name": option("job_name", "fpfpipe"),
         "log_directory": os.path.expanduser(str(option("log_directory", "fpfpipe-logs"))),
         "python": option("python", shlex.quote(sys.executable)),
-        "interface": option("interface"),
+        "interface": interface,
         "worker_extra_args": [*WORKER_ARGUMENTS, *option("worker_extra_args", [])],
         "job_script_prologue": [PROLOGUE, *option("job_script_prologue", [])],
     }

@@ -28,6 +28,7 @@ CREATE TABLE files (folded, path, exposure, visit, seen, content, claimed, PRIMA
     WITHOUT ROWID;
 CREATE INDEX unclaimed ON files (folded, content) WHERE claimed = 0;
 """
+_ASKED_AT_ONCE = 400  # within the limits of any SQLite
 _PAGE = 1000  # rows that are fetched at a time, while their table may change
 
 
@@ -106,8 +107,7 @@ class Ledger:
         plain = [plain_name(files.stem) for files in block]
         folded = [name.casefold() for name in plain]
         rivals = Counter(folded)
-        query = "SELECT 1 FROM files WHERE folded = ? LIMIT 1"
-        taken = {stem for stem in rivals if self._sql(query, (stem,)).fetchone()}
+        taken = set(self._taken(list(rivals)))
         paths = [_resolved(identity(files.image)) for files in block]
         known = [
             self._claim(stem, path) if stem in taken else None
@@ -124,6 +124,14 @@ class Ledger:
                 named.append(Named(found[0], files.image, files.sides, files.head, files.named, *found[1:]))
         self._database.executemany("INSERT OR IGNORE INTO files VALUES (?, ?, ?, NULL, '', '', 1)", rows)
         return named
+
+    def _taken(self, names: list[str]) -> Iterator[str]:
+        """Those that some file has already. A name may have millions, so only one is looked for."""
+        for start in range(0, len(names), _ASKED_AT_ONCE):
+            some = names[start : start + _ASKED_AT_ONCE]
+            query = f"SELECT column1 FROM (VALUES {', '.join(['(?)'] * len(some))})"
+            rows = self._sql(f"{query} WHERE EXISTS (SELECT 1 FROM files WHERE folded = column1)", some)
+            yield from (name for (name,) in rows)
 
     def _claim(self, folded: str, path: bytes) -> tuple[str, ...] | None:
         """What is known of a file: None if nothing, and empty if this run has had it already."""

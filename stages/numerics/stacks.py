@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from fpfpipe.stages.jit import disjoint, kernel
 from fpfpipe.stages.numerics.arrays import Bools, Floats, Singles, aligned_zeros, read_only
 from fpfpipe.stages.numerics.lanes import LANES, load, spread, store, where
+from fpfpipe.stages.numerics.robust import median
 
 
 def flat(stamps: NDArray[Any], dtype: type = np.float32) -> NDArray[Any]:
@@ -61,8 +62,10 @@ def _sum_where(good: Bools, weights: Singles, sums: Singles) -> None:
 
 
 def median_stamp(stamps: Floats) -> Singles:
-    """`np.nanmedian` over some tens of stamps, of at least LANES pixels."""
+    """`np.nanmedian` over some tens of stamps."""
     n, pixels = len(stamps), flat(stamps)
+    if pixels.shape[1] < LANES:
+        return np.asarray(median(stamps, axis=0), np.float32)
     medians = np.empty(pixels.shape[1], np.float32)
     _medians(pixels, _network(n), aligned_zeros(n, LANES, dtype=np.float32), medians)
     return medians.reshape(stamps.shape[1:])

@@ -11,7 +11,7 @@ from fpfpipe.errors import UsageError
 from fpfpipe.inputs.cameras.conventions import SideRule
 from fpfpipe.inputs.files.urls import cause, filesystem, identity, is_url, is_web, redact, split
 
-FITS_SUFFIX = re.compile(r"(\.(fits|fit|fts)(\.fz)?|\.fz)(\.gz|\.bz2)?$", re.I)
+FITS_SUFFIX = re.compile(r"\.(?:(?:fits|fit|fts)(?:\.fz)?|fz)(?:\.gz|\.bz2)?$", re.I)
 
 _STORE_MARKER = "fpfpipe.json"
 _HEAD = ".head"  # an astrometric solution, as SCAMP writes one
@@ -34,7 +34,11 @@ def _stem(name: str) -> str:
 
 
 def is_fits_name(name: str) -> bool:
-    return not name.startswith(".") and FITS_SUFFIX.search(name) is not None
+    return _fits_suffix(name) is not None
+
+
+def _fits_suffix(name: str) -> re.Match[str] | None:
+    return None if name.startswith(".") else FITS_SUFFIX.search(name)
 
 
 def to_bytes(text: str) -> bytes:
@@ -60,7 +64,9 @@ class Folders:
 
     def __init__(self, rules: Sequence[SideRule]) -> None:
         self._rules = rules
-        self._any_tag = re.compile("|".join(sorted({re.escape(rule.tag) for rule in rules})))
+        tags = {rule.tag for rule in rules}
+        shortest = sorted(tag for tag in tags if not any(other in tag for other in tags - {tag}))
+        self._any_tag = re.compile("|".join(map(re.escape, shortest)))
         self._listed: dict[str, _Folder] = {}
         self._database = sqlite3.connect("", check_same_thread=False)  # a file only once it grows large
         self._database.executescript(_TABLES)
@@ -110,6 +116,11 @@ class Folders:
         """Take a file that the user named as present. Their spelling of a URL wins: it may be signed."""
         folder, name = split(path)
         self._add_side(self._folder(folder), name, path, listed=False)
+
+    def has_sides(self, path: str) -> bool:
+        """Whether any file in the folder of this one may be a side file."""
+        folder = self._folder(split(path)[0])
+        return folder.has_sides or bool(folder.problem)
 
     def is_side(self, path: str, named: set[tuple[str, str]]) -> bool:
         """`named` has the `stem_key` of files that count as present though no listing shows them."""
@@ -182,9 +193,9 @@ class Folders:
         for name, path, is_folder in entries:
             if is_folder:
                 folder.subfolders.add(path)
-            elif is_fits_name(name):
+            elif suffix := _fits_suffix(name):
                 self._add_side(folder, name, path, listed=True)
-                yield folder.number, to_bytes(_stem(name).lower()), to_bytes(path)
+                yield folder.number, to_bytes(name[: suffix.start()].lower()), to_bytes(path)
             elif name.lower().endswith(_HEAD):
                 self._add_side(folder, name, path, listed=True)
             elif name == _STORE_MARKER:

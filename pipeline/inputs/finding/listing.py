@@ -101,7 +101,9 @@ def _with_sides(named: dict[str, bool], folders: Folders, planes: bool) -> list[
     present = {stem_key(path) for path in unlisted if not path.lower().endswith(".head")}
     exposures = []
     for path, outright in named.items():
-        if not folders.is_side(path, present):
+        if not (outright or folders.has_sides(path)):
+            exposures.append(ExposureFiles(path, (), None, False))
+        elif not folders.is_side(path, present):
             sides, head = folders.sides(path)
             exposures.append(ExposureFiles(path, sides if planes else (), head, outright))
     return exposures

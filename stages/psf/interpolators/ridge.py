@@ -12,7 +12,7 @@ from fpfpipe.stages.psf.interpolators.base import Solution, cross_validation_sco
 RIDGES = 10.0 ** np.array([4, *np.arange(0.4, -7, -0.6)])
 TINY = np.finfo(float).tiny
 MOST_INFLATION = 1e12
-FACTORS = 24  # of that size, whose product a float still holds
+FACTORS = 24  # of that size at most, whose product a float still holds
 
 
 def solve_ridge(terms: Floats, prior: Floats, share: Floats, values: Floats) -> Solution:

@@ -40,7 +40,10 @@ def test_a_mistake_is_named_with_its_file(tmp_path, monkeypatch, text, cause):
         pass
 
 
-@pytest.mark.parametrize("text", [JOB + 'wall_time = "1:00"', "[kubernetes]"])
+@pytest.mark.parametrize(
+    "text",
+    [JOB + 'wall_time = "1:00"', JOB + 'interface = "nowhere0"', JOB.replace("GB", " gigs"), "[kubernetes]"],
+)
 def test_a_mistake_in_the_systems_table_stops_a_run_before_it_makes_a_store(tmp_path, text):
     (tmp_path / "image.fits").touch()
     with pytest.raises(UsageError, match=r"cluster\.toml"):

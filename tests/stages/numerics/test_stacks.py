@@ -7,7 +7,7 @@ from fpfpipe.stages.numerics.stacks import median_stamp, rescaled, sum_where
 
 
 @pytest.mark.parametrize("n", [1, 2, 3, 7, 8, 25, 33, 64, 100])
-@pytest.mark.parametrize("size", [4, 9, 32])
+@pytest.mark.parametrize("size", [3, 4, 9, 32])
 def test_the_median_stamp_is_numpys(n, size):
     rng = np.random.default_rng([n, size])
     stamps = rng.normal(size=(n, size, size)).round(1).astype(np.float32)  # with ties
