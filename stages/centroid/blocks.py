@@ -152,7 +152,7 @@ def remove_sky(raw: Block, holed: bool, sky: Sky, y: int, image: Block) -> None:
 
 @inner
 def gaussian(u: Lanes) -> Lanes:
-    """exp(−u² / 2), to 1e-6."""
+    """exp(−u² / 2), to 1e-6. With `lanes.exp`, which takes any argument, a fit is 6% slower."""
     t = min(u * u, REACH**2) * (1 / 32)
     value = 1 + t * (-1 + t * (1 / 2 + t * (-1 / 6 + t * (1 / 24 - t * (1 / 120)))))
     for _ in range(4):
