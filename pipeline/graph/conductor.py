@@ -200,11 +200,9 @@ class Conductor:
             self._pool.connect(in_process=is_lone and (is_small or self._pool.options.workers == 1))
         if ready:
             ending = self._intake.is_listed if self._intake else self._requests is None
-            # What is still to be planned is likely to be stale as often as what was.
             unplanned = self._backlog + (self._intake.unscanned_ccds if self._intake else 0)
-            self._dispatcher.start(
-                ending, all_planned, unplanned * self._dispatcher.all_ccds / self._planned_ccds
-            )
+            stale_share = self._dispatcher.all_ccds / self._planned_ccds  # and likely so of the rest
+            self._dispatcher.start(ending, all_planned, stale_share * unplanned)
 
     def _drafted(self, order: Order, outcome: Draft | str) -> None:
         if isinstance(outcome, Draft):

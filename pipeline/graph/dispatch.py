@@ -18,7 +18,7 @@ log = logging.getLogger("fpfpipe")
 # A task costs the client and the scheduler some 4 ms, and a CCD costs a worker 80. With this many CCDs in a
 # task for each thread of the cluster, tasks take a tenth of their time, whatever the cluster's size.
 _CCDS_PER_THREAD = 0.5
-_MOST_CCDS = 512  # in a task: a few minutes, which is what a lost worker costs
+_MOST_CCDS = 512  # in a task: a minute or two, which is what a lost worker costs
 _SHARES_PER_THREAD = 2  # of the visits that are split, so that the threads finish at about one time
 _OUTSIZED = 1.5  # times a thread's fair part of the whole run: such a visit is split
 

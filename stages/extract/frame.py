@@ -65,10 +65,7 @@ class Frame(NamedTuple):
     def sky_at(self, x: Floats, y: Floats) -> Singles:
         column, row = self._lit_pixel(x, y)
         first, second, weight = self.y_axis.first[row], self.y_axis.second[row], self.y_axis.weight[row]
-        low, high = (
-            self.sky_rows[row & self.mosaic, first, column],
-            self.sky_rows[row & self.mosaic, second, column],
-        )
+        low, high = (self.sky_rows[row & self.mosaic, nodes, column] for nodes in (first, second))
         return low + weight * (high - low)
 
     def noise_at(self, x: Floats, y: Floats) -> Singles:
@@ -122,9 +119,9 @@ def _cut_each(
 
 @inner
 def cut(frame: Frame, box: Box, next_x: int, next_y: int, image: Singles, mask: NDArray[np.uint8]) -> bool:
-    """Copy a box into the corner of `image`, less the sky and 0 without data. Return whether it has any flag.
+    """Copy a box to the corner of `image`, less the sky and 0 without data. False if it surely has no flag.
 
-    Only then is `mask` sure to be filled with the flags. A box's rows lie far apart in memory, so meanwhile
+    Only if True is `mask` filled with the flags. A box's rows lie far apart in memory, so meanwhile
     those of the caller's next box, which starts at (next_x, next_y), are asked for.
     """
     bounds, stored, width, stride = frame.bounds, frame.stored, frame.sky_rows.shape[2], image.shape[1]

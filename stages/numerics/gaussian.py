@@ -115,15 +115,8 @@ def window_moments(
 
     flux = np.float64(total(s))
     scale = 1 / flux if flux != 0 else 0.0
-    dx, dy = total(su) * scale, total(sv) * scale
-    return (
-        flux,
-        dx,
-        dy,
-        total(suu) * scale - dx * dx,
-        total(svv) * scale - dy * dy,
-        total(suv) * scale - dx * dy,
-    )
+    dx, dy, mixed = total(su) * scale, total(sv) * scale, total(suv) * scale
+    return flux, dx, dy, total(suu) * scale - dx * dx, total(svv) * scale - dy * dy, mixed - dx * dy
 
 
 @inner

@@ -20,6 +20,8 @@ TAPS = 2 * LANES  # the last are 0
 MOST_SUMMED = 64  # images; more would not stay in the cache
 ROWS = 4  # of a product, that are summed at once
 
+Matrix = tuple[Singles, int, int]  # an array, the flat index at which it starts, and its step to the next row
+
 
 def shift(images: Floats, dx: Floats, dy: Floats, oversampling: int = 1) -> Singles:
     """Stamps with the origins of the n images at (dx, dy) from their middle pixels."""
@@ -93,9 +95,6 @@ def _fill_line(table: Singles, centre: float, size: int, line: Singles) -> int:
         below, above = load(table, row * TAPS + tap), load(table, (row + 1) * TAPS + tap)
         store(line, LANES + tap, below + (fraction - row) * (above - below))
     return whole + 1 - REACH
-
-
-Matrix = tuple[Singles, int, int]  # an array, the flat index at which it starts, and its step to the next row
 
 
 @inner
