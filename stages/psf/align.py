@@ -65,9 +65,8 @@ def align_stars(stars: Stars, fitted: Bools, fwhm: float) -> Match | None:
     if not (found := match.found & fitted).any():
         return None
     match.stars.departure[:] = _departures(match, found)
-    # The wings of a star that is far from the template may have been taken for a neighbour's.
-    far = np.flatnonzero(match.stars.departure > USUAL_DEPARTURE)
-    settle(match, stars.good, far[(match.stars.good[far] != stars.good[far]).any(axis=(1, 2))], MOST_STEPS)
+    # Far from the template one step falls short, and a star's own wings may have passed for neighbours.
+    settle(match, stars.good, np.flatnonzero(match.stars.departure > USUAL_DEPARTURE), MOST_STEPS)
     return match if (match.found & fitted).any() else None
 
 
