@@ -142,7 +142,7 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--workers", type=int, default=1000)
     parser.add_argument("--rounds", type=int, default=8, help="visits for each worker")
-    parser.add_argument("--ccd", type=float, default=0.08, help="the seconds that a real CCD takes")
+    parser.add_argument("--ccd", type=float, default=0.09, help="the seconds that a real CCD takes")
     parser.add_argument(
         "--sleep", type=float, default=0.4, help="longer, so that two cores can serve them all"
     )

@@ -15,7 +15,7 @@ from fpfpipe.graph.work import KILLED, Draft, Order, describe_error
 
 log = logging.getLogger("fpfpipe")
 
-# A task costs the client and the scheduler some 4 ms, and a CCD costs a worker 80. With this many CCDs in a
+# A task costs the client and the scheduler some 4 ms, and a CCD costs a worker 90. With this many CCDs in a
 # task for each thread of the cluster, tasks take a tenth of their time, whatever the cluster's size.
 _CCDS_PER_THREAD = 0.5
 _MOST_CCDS = 512  # in a task: a minute or two, which is what a lost worker costs
