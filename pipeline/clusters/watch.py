@@ -5,7 +5,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import dask.config
 from dask.utils import parse_timedelta
@@ -36,9 +36,14 @@ def open_client(address: str, security: Security | None = None) -> Iterator[Clie
 
     # In a thread, since a client that is interrupted while it connects keeps Python from exiting.
     def hold_open() -> None:
+        client = Client.__new__(Client)
         try:
-            client = Client(address, security=security, set_as_default=False)
+            Client.__init__(client, address, security=security, set_as_default=False)
         except Exception as error:
+            # Left to the garbage collector, it might be closed while the next one starts, and block that.
+            with suppress(Exception):
+                client.close()
+                client._loop_runner.stop()  # which Dask leaves running if it had closed the client itself
             opened.set_exception(FpfpipeError(f"cannot reach the scheduler at {address}: {error}"))
             return
         opened.set_result(client)

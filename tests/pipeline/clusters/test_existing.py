@@ -107,6 +107,21 @@ def test_a_scheduler_that_does_not_answer_is_named(scheme):
             pass
 
 
+@pytest.mark.parametrize("scheme", ["tcp", "tls", "http"])
+def test_a_client_that_could_not_connect_leaves_no_loop_running(scheme):
+    before = set(threading.enumerate())
+    with socket.socket() as deaf, dask.config.set({CONNECT_TIMEOUT: "100ms"}):
+        deaf.bind((LOOPBACK, 0))
+        # The error is kept, and the client with it, so that no collection can close it.
+        with (
+            pytest.raises(FpfpipeError) as kept,
+            open_client(f"{scheme}://{LOOPBACK}:{deaf.getsockname()[1]}"),
+        ):
+            pass
+    assert kept.match("cannot reach")
+    assert not [thread for thread in set(threading.enumerate()) - before if thread.name == "IO loop"]
+
+
 def test_ctrl_c_ends_the_wait_for_a_scheduler_that_says_nothing(small_field, tmp_path, monkeypatch):
     monkeypatch.setenv("DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT", "1h")
     with socket.create_server((LOOPBACK, 0)) as mute:
