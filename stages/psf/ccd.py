@@ -184,7 +184,7 @@ def _in_noise_units(stamps: Stamps, rows: NDArray[np.intp], offsets: Floats) -> 
     good = np.ascontiguousarray(stamps.mask[rows] == 0)
     pixels = rescaled(stamps.image, good, rows=rows)
     # An image without noise still has float32's rounding.
-    sigma = np.fmax(stamps.stars.sigma[rows], 1e-6 * pixels.max(axis=(1, 2)).clip(0) + 1e-30).astype(float)
+    sigma = np.fmax(stamps.stars.sigma[rows], 1e-6 * np.ptp(pixels, axis=(1, 2)) + 1e-30).astype(float)
     pixels /= sigma.astype(np.float32)[:, None, None]
     photon = 1 / (stamps.gain * sigma) if stamps.gain > 0 else np.zeros(len(rows))
     u, v = scaled_positions(stamps.stars.x[rows], stamps.stars.y[rows], stamps.bounds)
