@@ -89,8 +89,9 @@ class Intake:
         while self._scans and self._scans[0]:
             (scan,) = self._scans.popleft()
             self._skip(scan.skipped)
-            self._unscanned -= len(scan.skipped) + sum(group.n_files for group in scan.groups)
-            if n_files := sum(group.n_files for group in scan.groups):
+            n_files = sum(group.n_files for group in scan.groups)
+            self._unscanned -= len(scan.skipped) + n_files
+            if n_files:
                 self.n_images += n_files
                 self._ccds_per_file = sum(group.n_ccds for group in scan.groups) / n_files
             self.add(scan.groups)

@@ -45,8 +45,9 @@ def find_layout(ccd: Ccd) -> Layout | None:
     if min(x1 - x0, y1 - y0) < STEP_REACH:
         return None
     rows = ccd.pixels[_strips(y0, y1), x0:x1].astype(np.float32, copy=False)
-    columns = [ccd.pixels[y0:y1, run[0] : run[-1] + 1].T for run in _strips(x0, x1)]
-    along_x, along_y = _mean_sign(rows, STEP_REACH), _mean_sign_of_columns(ccd.pixels[y0:y1], _strips(x0, x1))
+    lit, runs = ccd.pixels[y0:y1], _strips(x0, x1)
+    columns = [lit[:, run[0] : run[-1] + 1].T for run in runs]
+    along_x, along_y = _mean_sign(rows, STEP_REACH), _mean_sign_of_columns(lit, runs)
     blank = np.float32(np.nan if _zero_is_a_value(rows) else 0)
     declared_x = [edge for box in ccd.amplifiers for edge in (box.x0, box.x1)]
     declared_y = [edge for box in ccd.amplifiers for edge in (box.y0, box.y1)]
@@ -102,7 +103,7 @@ def _steps(strips: Iterable[NDArray[Any]], far: Singles) -> list[int]:
     for width in 2 ** np.arange(reach.bit_length() - 1):
         jump = jump[:, :-width] + jump[:, width:]
     # A slope shows as much on both sides of a pixel as at it.
-    padded = np.hstack([jump[:, reach:0:-1], jump, jump[:, -2 : -reach - 2 : -1]])
+    padded = np.pad(jump, ((0, 0), (reach, reach)), mode="reflect")
     jump = jump - (padded[:, : -2 * reach] + padded[:, 2 * reach :]) / 2
     noise = max(float(scatter(jump.ravel()[::7])), 0.01)
 

@@ -26,20 +26,10 @@ def term_degrees(order: int) -> NDArray[np.intp]:
 
 
 def polynomial_terms(u: Floats, v: Floats, order: int) -> Doubles:
-    """(terms, n). This is several times faster than numpy's `legvander`."""
-    powers = np.empty((order + 2, 2, len(u)))
-    powers[0], powers[1, 0], powers[1, 1] = 1, u, v
+    """(terms, n), by Bonnet's recursion, which is several times faster than numpy's `legvander`."""
+    legendre = np.ones((order + 2, 2, len(u)))
+    legendre[1] = u, v
     for n in range(1, order):
-        np.multiply(powers[n], powers[1], out=powers[n + 1])
-    legendre = (_legendre(order) @ powers[:-1].reshape(order + 1, 2 * len(u))).reshape(powers[1:].shape)
+        legendre[n + 1] = (2 * n + 1) / (n + 1) * legendre[1] * legendre[n] - n / (n + 1) * legendre[n - 1]
     i, j = term_degrees(order)
     return legendre[i, 0] * legendre[j, 1]
-
-
-@functools.cache
-def _legendre(order: int) -> Doubles:
-    """The coefficient of each power in each polynomial, by Bonnet's recursion."""
-    rows = np.eye(order + 1)
-    for n in range(1, order):
-        rows[n + 1] = ((2 * n + 1) * np.roll(rows[n], 1) - n * rows[n - 1]) / (n + 1)
-    return rows

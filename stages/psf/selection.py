@@ -63,9 +63,8 @@ def interpolate(sites: Sites, values: Floats, among: Sequence[Interpolator]) -> 
     values = np.asfortranarray(values, np.float64)
     best, winner = np.full(values.shape[1], np.inf), np.zeros(values.shape[1], int)
     scatter, coefficients = np.zeros_like(values), {}
-    last_winner = 0
     for index, candidate in enumerate(among):
-        if isinstance(candidate, Polynomial) and index > last_winner + PATIENCE:
+        if isinstance(candidate, Polynomial) and index > winner.max() + PATIENCE:
             continue
         solution = candidate.solve(sites, values)
         margins = [MARGIN if type(other) is type(candidate) else MARGIN_OF_ANOTHER_KIND for other in among]
@@ -73,7 +72,6 @@ def interpolate(sites: Sites, values: Floats, among: Sequence[Interpolator]) -> 
         if np.count_nonzero(wins) or not index:
             best[wins], winner[wins], coefficients[index] = solution.score[wins], index, solution.coefficients
             np.copyto(scatter, solution.misses / np.sqrt(solution.inflation), where=wins)
-            last_winner = index
     choices = (
         Choice(among[index], np.flatnonzero(winner == index), coefficients[index][:, winner == index])
         for index in sorted(set(winner.tolist()))

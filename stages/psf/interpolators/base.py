@@ -49,7 +49,7 @@ def cross_validation_score(weighted_squares: Floats, log_inflation: Floats, n: i
     A plain sum of squared misses would be ruled by the few bright stars that no others can predict.
     The arguments are the sums over the stars of weight × miss² / inflation, and of log(inflation).
     """
-    return n * np.log(weighted_squares / n + np.finfo(float).tiny) + log_inflation
+    return n * np.log(weighted_squares / n + np.finfo(np.float64).tiny) + log_inflation
 
 
 @dataclass(frozen=True)

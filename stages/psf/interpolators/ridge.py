@@ -1,18 +1,21 @@
 """Ridge regression, where each quantity gets the penalty that predicts a left-out star best."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from fpfpipe.stages.jit import disjoint, kernel
+from fpfpipe.stages.jit import disjoint, inner, kernel
 from fpfpipe.stages.numerics.arrays import Doubles, Floats
 from fpfpipe.stages.psf.interpolators.base import Solution, cross_validation_score
 
 # Penalties, as shares of the largest eigenvalue: from "a constant" down to "plain least squares".
 RIDGES = 10.0 ** np.array([4, *np.arange(0.4, -7, -0.6)])
-TINY = np.finfo(float).tiny
 MOST_INFLATION = 1e12
 FACTORS = 24  # of that size at most, whose product a float still holds
+
+_score: Callable[..., Any] = inner(cross_validation_score)  # of single numbers
 
 
 def solve_ridge(terms: Floats, prior: Floats, share: Floats, values: Floats) -> Solution:
@@ -26,15 +29,15 @@ def solve_ridge(terms: Floats, prior: Floats, share: Floats, values: Floats) -> 
     axes *= prior[:, None]
     design, misses = axes.T @ design, np.multiply(values.T - mean_value[:, None], root, order="C")
 
-    gains = 1 / (power + RIDGES[:, None] * max([1e-12, *power[-1:]]))  # (ridges, m)
+    gains = 1 / (power + RIDGES[:, None] * power.max(initial=1e-12))  # (ridges, m)
     leverage, fitted = gains @ (design * design), misses @ design.T
-    inflation, sums = np.empty_like(misses), np.empty((2, len(misses)))
+    inflation, scores = np.empty_like(misses), np.empty(len(misses))
     work = np.empty((3, max(len(share), len(RIDGES))))
-    _choose(design, gains, leverage, root, work, fitted, misses, inflation, sums)
+    _choose(design, gains, leverage, root, work, fitted, misses, inflation, scores)
     coefficients = np.empty((len(terms) + 1, len(misses)))
     np.matmul(axes, fitted.T, out=coefficients[1:])
     coefficients[0] = mean_value - mean_term @ coefficients[1:]
-    return Solution(coefficients, misses.T, inflation.T, cross_validation_score(sums[0], sums[1], len(share)))
+    return Solution(coefficients, misses.T, inflation.T, scores)
 
 
 @kernel(unroll=False)
@@ -47,23 +50,19 @@ def _choose(
     fitted: Doubles,
     misses: Doubles,
     inflation: Doubles,
-    sums: Doubles,
+    scores: Doubles,
 ) -> None:
-    """Rows of `misses` come in as the targets, and rows of `fitted` as their projections on the design.
-
-    `sums` gets the two that `cross_validation_score` takes.
-    """
+    """Rows of `misses` come in as the targets, and rows of `fitted` as their projections on the design."""
     n, left, kept, logs = len(root), work[0], work[1], work[2]
     for ridge in range(len(gains)):
         logs[ridge] = _inflate(root, leverage[ridge])
     for column in range(len(misses)):
-        best, lowest, target = 0, math.inf, misses[column]
+        best, target = 0, misses[column]
         for ridge in range(len(gains)):
             squares = _residuals(design, gains[ridge], fitted[column], target, leverage[ridge], left)
-            score = n * math.log(squares + TINY) + logs[ridge]
-            if score < lowest or ridge == 0:
-                best, lowest, left, kept = ridge, score, kept, left
-                sums[0, column], sums[1, column] = squares, logs[ridge]
+            score = _score(squares, logs[ridge], n)
+            if ridge == 0 or score < scores[column]:
+                best, scores[column], left, kept = ridge, score, kept, left
         for term in range(len(design)):
             fitted[column, term] *= gains[best, term]
         for star in range(n):
